@@ -1,0 +1,7 @@
+from . import curvature, losses, radius, solvers, stopping
+from .api.minimize import least_squares, minimize
+from .core.kernel import fast_path
+from .core.result import Iterate, Multipliers, Result
+from .core.status import Status
+from . import ode
+from .ode.solve import solve_ode

@@ -1,0 +1,116 @@
+"""`minimize` and `least_squares`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.record import PyTree
+from ..core.result import Iterate, Result
+from ..core.solver import Solver
+from ..losses import as_loss
+from .posing import pose_and_solve
+from .trees import Layout, ravel, working_dtype
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    solver: Solver | None = None,
+    bounds: Any = None,
+    eq: Callable[..., PyTree] | None = None,
+    ineq: Callable[..., PyTree] | None = None,
+    scale: PyTree = None,
+    tol: Any = None,
+    max_iter: int | Array | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    prox: Any = None,
+) -> Result:
+    """Find a local minimum of the scalar function `fun(x, *args)`.
+
+    The call works under `jit` and `vmap`. The solution is differentiable in `args`, in the bounds
+    and in any value that the functions close over. Numerical trouble never raises: check `success`.
+
+    Args:
+        fun: The objective, written with JAX.
+        x0: The start, as an array or a pytree. It sets the precision.
+        args: Further arguments of `fun`, `eq` and `ineq`.
+        solver: One of `jo.solvers`. The default is a trust region on the exact Hessian up to 200
+            variables and `LBFGS` beyond, `SQP` with constraints, and `FISTA` with `prox`.
+        bounds: `(lower, upper)`, each a number or a pytree prefix of x0. None or ±inf is no bound,
+            and equal bounds fix a variable. The function is never evaluated outside them.
+        eq: A function whose outputs must be zero.
+        ineq: A function whose outputs must be at most zero.
+        scale: The typical variation of each variable, as a pytree prefix of x0.
+        tol: The relative accuracy wanted in x, or a criterion from `jo.stopping`. Most solvers
+            default to 1e-8 in float64 and 1e-5 in float32.
+        max_iter: The most iterations to take. Each solver has its own default.
+        has_aux: Whether `fun` returns `(value, aux)`. `Result.aux` is then aux at the solution.
+        history: Whether to keep every iterate in `Result.history`.
+        callback: A Python function that receives each `Iterate`, in NumPy arrays. Returning True
+            stops the solve. It turns off the CPU fast path.
+        prox: A nonsmooth term from `jo.prox` to add to `fun`, or a set from `jo.sets` to stay in.
+    """
+    return pose_and_solve(
+        fun, x0, args, name="fun", kind="scalar", reduce=_scalar, solver=solver, bounds=bounds,
+        eq=eq, ineq=ineq, scale=scale, tol=tol, max_iter=max_iter, has_aux=has_aux,
+        history=history, callback=callback, prox=prox,
+    )  # fmt: skip
+
+
+def least_squares(
+    residuals: Callable[..., PyTree],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    loss: Any = None,
+    solver: Solver | None = None,
+    bounds: Any = None,
+    eq: Callable[..., PyTree] | None = None,
+    ineq: Callable[..., PyTree] | None = None,
+    scale: PyTree = None,
+    tol: Any = None,
+    max_iter: int | Array | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
+    prox: Any = None,
+) -> Result:
+    """Minimise ½‖r‖² for `r = residuals(x, *args)`, an array or a pytree.
+
+    The default solver is `LevenbergMarquardt`, and the matrix-free `Steihaug` beyond 1,000
+    variables. Use `calibrate` if you also want error bars. The other options are as in `minimize`.
+
+    Args:
+        loss: What each residual costs in place of ½r²: one of `jo.losses`, its SciPy name such as
+            "huber", or a nonnegative elementwise function of r.
+    """
+    loss = as_loss(loss)
+
+    def flatten(value: PyTree, x: Array, layout: Layout) -> Array:
+        flat = ravel(value, working_dtype(value))
+        if flat.size == 0:
+            raise ValueError("`residuals` returned no numbers, so there is nothing to fit.")
+        return flat if loss is None else loss.transform(flat)
+
+    return pose_and_solve(
+        residuals, x0, args, name="residuals", kind="residuals", reduce=flatten, solver=solver,
+        bounds=bounds, eq=eq, ineq=ineq, scale=scale, tol=tol, max_iter=max_iter, has_aux=has_aux,
+        history=history, callback=callback, prox=prox,
+    )  # fmt: skip
+
+
+def _scalar(value: PyTree, x: Array, layout: Layout) -> Array:
+    if not isinstance(value, Array) or value.size != 1:
+        shapes = jax.tree.map(lambda leaf: f"shape {leaf.shape}", value)
+        raise ValueError(
+            f"`fun` must return a scalar, but returned {shapes}. Sum it, call jo.least_squares for"
+            " residuals, or pass has_aux=True for a pair (value, aux)."
+        )
+    return jnp.reshape(value, ()).astype(working_dtype(value))

@@ -1,0 +1,90 @@
+"""The CPU fast path: ask XLA to compile a whole solve as one native kernel.
+
+The request is an XLA internal, and a kernel that holds the wrong operation fails to compile. So
+it is made only on verified versions of JAX, for small programs made of verified primitives.
+"""
+
+import contextlib
+import contextvars
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from .jaxprs import equations
+
+VERIFIED_VERSIONS = ((0, 10), (0, 12))
+
+_MAX_ARRAY = 1 << 18
+_MAX_PRODUCT = 1 << 18
+
+SAFE_PRIMITIVES = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    ceil checkpoint clamp closed_call concatenate cond convert_element_type copy cos cosh cummax
+    cummin cumprod cumsum custom_jvp_call custom_linear_solve custom_vjp_call digamma div
+    dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather
+    ge gt integer_pow iota is_finite jaxopt_fr_linear jit le lgamma log log1p logistic lt max min
+    mul ne neg nextafter not one_minus_square or pad pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem remat2 reshape rev round rsqrt scan scatter scatter-add select_n
+    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
+    unstack while xor
+    """.split()
+)
+
+_enabled = contextvars.ContextVar("fast_path", default=os.environ.get("JAXOPT_FR_FAST_PATH") != "0")
+
+
+@contextlib.contextmanager
+def fast_path(enabled: bool) -> Iterator[None]:
+    """Turn the CPU fast path on or off for the solves traced inside a `with` block.
+
+    The fast path compiles a small solve to one native kernel and runs the members of a batch one
+    after another. With it off, a batch runs in lockstep, as it does on an accelerator. Use this to
+    compare the two, or to rule the kernel out when you suspect the compiler. Setting the
+    environment variable `JAXOPT_FR_FAST_PATH=0` turns it off for a whole process.
+    """
+    token = _enabled.set(bool(enabled))
+    try:
+        yield
+    finally:
+        _enabled.reset(token)
+
+
+def is_enabled() -> bool:
+    return _enabled.get() and jax.__version_info__[:2] in VERIFIED_VERSIONS
+
+
+def fits(jaxpr: Any) -> bool:
+    """Whether a kernel can hold this program."""
+    return not jaxpr.effects and all(map(_is_safe, equations(jaxpr)))
+
+
+def _is_safe(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    if name not in SAFE_PRIMITIVES:
+        return False
+    avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+    for aval in avals:
+        ordinary = aval.dtype in ("float32", "float64") or getattr(aval.dtype, "kind", "") in tuple("biu")
+        if not ordinary or aval.size > _MAX_ARRAY:
+            return False
+    if name.startswith("scatter"):
+        # XLA turns a scatter at a single place into a slice update, and no other.
+        return math.prod(avals[1].shape[:-1]) == 1
+    if name == "dot_general":
+        (contracted, _), _ = eqn.params["dimension_numbers"]
+        return avals[2].size * math.prod(avals[0].shape[i] for i in contracted) <= _MAX_PRODUCT
+    return True
+
+
+def as_kernel(function: Callable[..., list[Array]], *args: Array) -> list[Array]:
+    """Call the function as one kernel. The mark on an output lands on the call that made it."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    first, *rest = jax.jit(function)(*args)
+    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]

@@ -1,0 +1,140 @@
+"""What a solver is, and the state that it carries."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from .accuracy import Accuracy, Point, default_tolerance, is_settled, measure
+from .problem import Problem
+from .record import Record
+from .status import Status
+
+DENSE_VARIABLES = 5000
+
+
+class State(Record):
+    """What a solver carries from one step to the next.
+
+    Attributes:
+        x, fun: The current point and its objective.
+        grad: The gradient of the Lagrangian, without the terms of the bounds.
+        error: The estimated relative distance to a solution, which `tol` is compared with.
+        settled: Whether a stall at this point would be convergence to rounding.
+        status: `Status.RUNNING`, unless the solver itself knows that it has ended.
+        nit, nfev, njev: Counts of iterations, and of values and derivatives evaluated.
+        step_size: The trust radius or the step length.
+        violation, slackness: The largest constraint violation, and the largest |μᵢ·ineqᵢ|.
+        eq, ineq: The multipliers, zero for an inactive inequality.
+        origin: The start and its objective.
+        memory: Any pytree that the solver keeps for itself.
+    """
+
+    x: Array
+    fun: Array
+    grad: Array
+    error: Array
+    settled: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    step_size: Array
+    violation: Array
+    slackness: Array
+    eq: Array
+    ineq: Array
+    origin: Point
+    memory: Any
+
+    @classmethod
+    def at(cls, x: Array, memory: Any = None, **known: Any) -> "State":
+        """The state at a start that has not been evaluated yet, but for the `known` fields."""
+        zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+        blank = cls(
+            x, zero + jnp.inf, jnp.zeros_like(x), zero + jnp.inf, jnp.array(False),
+            jnp.int32(Status.RUNNING), count, count, count, zero, zero, zero, x[:0], x[:0],
+            Point(x, zero), memory,
+        )  # fmt: skip
+        return blank.replace(**known)
+
+    @property
+    def fresh(self) -> Array:
+        """Whether the start has yet to be evaluated."""
+        return self.nfev == 0
+
+    @property
+    def point(self) -> Point:
+        return Point(self.x, self.fun)
+
+    def moved(self, x: Array, fun: Array, grad: Array) -> "State":
+        """The state at a new point. The first one evaluated is also the origin."""
+        origin = Point(self.origin.x, jnp.where(self.fresh, fun, self.origin.fun))
+        return self.replace(x=x, fun=fun, grad=grad, origin=origin)
+
+    def counted(self, nfev: Any = 1, njev: Any = 1, *, iterated: Any = True) -> "State":
+        """The state after more evaluations. Evaluating the start is not an iteration."""
+        return self.replace(
+            nit=self.nit + (jnp.asarray(iterated) & ~self.fresh).astype(jnp.int32),
+            nfev=self.nfev + jnp.asarray(nfev, jnp.int32),
+            njev=self.njev + jnp.asarray(njev, jnp.int32),
+        )
+
+    def rated(self, accuracy: Accuracy) -> "State":
+        return self.replace(error=accuracy.error, settled=is_settled(accuracy, self.fun))
+
+
+class Solver(Record):
+    """The base of all solvers. Subclass it, with options as fields, to write a new one.
+
+    A subclass is a frozen dataclass and a pytree with no decorator. It defines two pure methods:
+    `init(problem, x)` and `step(problem, state)`. The shared loop supplies stopping, history,
+    callbacks, batching and derivatives. The built-in solvers evaluate the start in their first
+    step, so that the model is compiled once.
+
+    Class attributes:
+        handles: Which of "bounds", "eq", "ineq", "prox" and "root" it can honour.
+        needs_residuals: Whether it only solves least-squares problems.
+        monotone: Whether the current point is always the best. If not, the loop keeps the best.
+        budget: The default `max_iter`.
+    """
+
+    handles: ClassVar[frozenset[str]] = frozenset()
+    needs_residuals: ClassVar[bool] = False
+    monotone: ClassVar[bool] = True
+    budget: ClassVar[int] = 10_000
+
+    def init(self, problem: Problem, x: Array) -> State:
+        """The state before the first step, from a start inside the bounds."""
+        return State.at(x)
+
+    def step(self, problem: Problem, state: State) -> State:
+        """Advance the state, usually by one evaluation of the function."""
+        raise TypeError(f"{type(self).__name__} must define step(problem, state).")
+
+    @property
+    def order(self) -> int:
+        """The order of the derivatives that it takes."""
+        return 1
+
+    @property
+    def max_variables(self) -> int | None:
+        """The largest problem that it accepts, if it stores dense matrices."""
+        return None
+
+    @property
+    def exact_error(self) -> bool:
+        """Whether `State.error` can be trusted. If not, `verify` checks it before success."""
+        return self.order != 1
+
+    def tolerance(self, x: Array) -> float:
+        """The default `tol`."""
+        return default_tolerance(x)
+
+    def verify(self, problem: Problem, state: State) -> State:
+        """The state with its `error` and `settled` measured independently of the method."""
+        return state.rated(measure(problem, state.grad, state.point, state.origin))
+
+    def hessian(self, state: State) -> Array | None:
+        """The current model of the Hessian, for solvers that hold one."""
+        return None

@@ -1,0 +1,164 @@
+"""Models of the Hessian, which trust-region, cubic and line-search solvers are built from."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .core.problem import Problem
+from .core.record import Record, static
+from .linalg.basics import (
+    diagonal,
+    diagonal_matrix,
+    divide,
+    dot,
+    epsilon,
+    matmul,
+    norm,
+    outer,
+)
+
+__all__ = ["BFGS", "DFP", "SR1", "Diagonal", "Exact", "GaussNewton", "SecantDiagonal"]
+
+
+class Sample(NamedTuple):
+    """What one evaluation gave. `matrix` is the model's Hessian, if it comes for free."""
+
+    x: Array
+    fun: Array
+    grad: Array
+    matrix: Array | None = None
+
+
+class Curvature(Record):
+    """The base of the curvature models."""
+
+    order: ClassVar[int] = 1
+    needs_residuals: ClassVar[bool] = False
+
+    def sample(self, problem: Problem, x: Array) -> Sample:
+        return Sample(x, *problem.value_and_grad(x))
+
+    def update(
+        self, problem: Problem, matrix: Array, old: Sample, new: Sample, accepted: Array
+    ) -> Array:
+        """The matrix after a trial at `new` from `old`. They coincide at the start."""
+        return lax.cond(accepted, lambda: self.at(problem, new), lambda: matrix)
+
+    def at(self, problem: Problem, sample: Sample) -> Array:
+        return problem.hessian(sample.x)
+
+
+class Exact(Curvature):
+    """The true Hessian, from JAX: the fewest iterations, when it is affordable. No options."""
+
+    order = 2
+
+
+class Diagonal(Curvature):
+    """The diagonal of the true Hessian (thesis 3.80), for nearly separable problems. No options."""
+
+    def at(self, problem: Problem, sample: Sample) -> Array:
+        return diagonal_matrix(jnp.abs(diagonal(problem.hessian(sample.x))))
+
+
+class GaussNewton(Curvature):
+    """JᵀJ, for least squares whose residuals are small or nearly linear. No options."""
+
+    needs_residuals = True
+
+    def sample(self, problem: Problem, x: Array) -> Sample:
+        r, columns = problem.columns(problem.residual_vector, x)
+        return Sample(x, dot(r, r) / 2, matmul(columns, r), matmul(columns, columns.T))
+
+    def at(self, problem: Problem, sample: Sample) -> Array:
+        assert sample.matrix is not None
+        return sample.matrix
+
+
+class QuasiNewton(Curvature):
+    """A model that learns from the change y of the gradient over a step s."""
+
+    conditional: bool = static(default=False)
+
+    def update(
+        self, problem: Problem, matrix: Array, old: Sample, new: Sample, accepted: Array
+    ) -> Array:
+        revised = self.secant(matrix, new.x - old.x, new.grad - old.grad)
+        usable = jnp.all(jnp.isfinite(revised)) & jnp.isfinite(new.fun)
+        return jnp.where(usable & (accepted | (not self.conditional)), revised, matrix)
+
+    def secant(self, matrix: Array, s: Array, y: Array) -> Array:
+        raise TypeError(f"{type(self).__name__} must define secant(matrix, s, y).")
+
+
+def _damped(s: Array, y: Array, image: Array) -> Array:
+    """Powell's damping, for a step that met no positive curvature: it keeps the model convex."""
+    modelled, measured = dot(s, image), dot(s, y)
+    weight = 0.8 * divide(modelled, modelled - measured)
+    positive = measured > epsilon(s) * jnp.sum(jnp.abs(s * y))
+    return jnp.where(positive, y, weight * y + (1 - weight) * image)
+
+
+class BFGS(QuasiNewton):
+    """The BFGS update (thesis 3.57), the usual choice when there is no Hessian.
+
+    It stays positive definite, by Powell's damping where the curvature is negative. With
+    `conditional=True` a trust region updates it on accepted steps only.
+    """
+
+    def secant(self, matrix: Array, s: Array, y: Array) -> Array:
+        image = matmul(matrix, s)
+        y = _damped(s, y, image)
+        return matrix + outer(y, y / dot(s, y)) - outer(image, image / dot(s, image))
+
+
+class DFP(QuasiNewton):
+    """The Davidon–Fletcher–Powell update (thesis 3.51), damped like `BFGS` and with its option.
+
+    It recovers slowly from a poor model, so use it for comparison, with an accurate line search.
+    """
+
+    def secant(self, matrix: Array, s: Array, y: Array) -> Array:
+        image = matmul(matrix, s)
+        y = _damped(s, y, image)
+        unit, miss = y / dot(s, y), y - image
+        return matrix + outer(miss, unit) + outer(unit, miss) - dot(miss, s) * outer(unit, unit)
+
+
+class SR1(QuasiNewton):
+    """The symmetric rank-one update (thesis 3.46), with the option of `BFGS`.
+
+    It can model negative curvature, so use it in a trust region on nonconvex problems. An update
+    whose denominator is nearly zero is skipped.
+    """
+
+    def secant(self, matrix: Array, s: Array, y: Array) -> Array:
+        miss = y - matmul(matrix, s)
+        safe = jnp.abs(dot(miss, s)) > epsilon(s) ** 0.5 * norm(miss) * norm(s)
+        return jnp.where(safe, matrix + outer(miss, miss / dot(miss, s)), matrix)
+
+
+class SecantDiagonal(QuasiNewton):
+    """The diagonal yᵢ/sᵢ (thesis 3.81), with the option of `BFGS`, for nearly separable problems.
+
+    An entry that would not be positive keeps its old value.
+    """
+
+    def secant(self, matrix: Array, s: Array, y: Array) -> Array:
+        return diagonal_matrix(jnp.where(s * y > 0, divide(y, s), diagonal(matrix)))
+
+
+def initial_matrix(problem: Problem, x: Array, given: Array | float | None) -> Array:
+    """The identity in scaled variables, or the user's number, diagonal or matrix."""
+    if given is None:
+        return jnp.eye(x.size, dtype=x.dtype)
+    matrix = jnp.asarray(given, x.dtype)
+    if matrix.shape not in ((), x.shape, (x.size, x.size)):
+        raise ValueError(
+            f"`initial_hessian` has shape {matrix.shape}, but there are {x.size} variables: give a"
+            f" number, a diagonal or a matrix of shape {(x.size, x.size)}."
+        )
+    if matrix.ndim < 2:
+        matrix = diagonal_matrix(jnp.broadcast_to(matrix, x.shape))
+    return matrix if problem.scale is None else matrix * outer(problem.scale, problem.scale)

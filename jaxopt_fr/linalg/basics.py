@@ -1,0 +1,80 @@
+"""Products, norms and indexing in the forms that compile best inside a loop."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Scalar = float | Array
+
+# Up to this order a factorization in `lax` inside a kernel beats a LAPACK call outside one.
+SMALL = 32
+
+
+def epsilon(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def tiny(x: Any) -> float:
+    return float(jnp.finfo(x.dtype).tiny)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision: accelerators would otherwise round float32 to fewer bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def dot(a: Array, b: Array) -> Array:
+    return matmul(a, b) if a.size > SMALL else jnp.sum(a * b)
+
+
+def norm(x: Array) -> Array:
+    return jnp.sqrt(dot(x, x))
+
+
+def largest(x: Array) -> Array:
+    """The infinity norm, which is zero for an empty array and NaN if any entry is."""
+    return jnp.max(jnp.abs(x), initial=0.0)
+
+
+def all_finite(*arrays: Array) -> Array:
+    finite = [jnp.all(jnp.isfinite(array)) for array in arrays]
+    return jnp.all(jnp.stack(finite)) if len(finite) > 1 else finite[0]
+
+
+def divide(a: Scalar, b: Array, otherwise: Scalar = 0.0) -> Array:
+    """`a / b`, or `otherwise` where b is zero."""
+    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
+
+
+def take(x: Array, index: Array | int, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(x, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def put(x: Array, index: Array | int, value: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(x, value, index, 0, allow_negative_indices=False)
+
+
+def diagonal(matrix: Array) -> Array:
+    """The diagonal, by slicing: `jnp.diagonal` branches on the platform."""
+    return matrix.reshape(-1)[:: matrix.shape[1] + 1][: matrix.shape[0]]
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    return jnp.where(jnp.eye(entries.size, dtype=bool), entries[None, :], 0)
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[:, None] * b[None, :]
+
+
+def restrict(matrix: Array, keep: Array, fill: Scalar = 0.0) -> Array:
+    """Zero the rows and columns that are not kept, and put `fill` on their diagonal."""
+    kept = jnp.where(keep[:, None] & keep[None, :], matrix, 0)
+    return kept + diagonal_matrix(jnp.where(keep, 0, jnp.asarray(fill, matrix.dtype)))
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` over two pytrees of the same structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)

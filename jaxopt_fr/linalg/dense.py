@@ -1,0 +1,151 @@
+"""Cholesky, QR and LU factorizations, and the solves that go with them."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .basics import SMALL, diagonal, divide, epsilon, matmul, outer, put, take
+
+
+def cholesky(matrix: Array) -> Array:
+    """Upper triangular R with RᵀR = matrix. It holds NaN unless the matrix is positive definite."""
+    n = matrix.shape[0]
+    if n > SMALL:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False).T
+    index = jnp.arange(n)
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        row = take(rest, k)
+        row = jnp.where(index >= k, row / jnp.sqrt(take(row, k)), 0)
+        return rest - outer(row, row), row
+
+    return lax.scan(eliminate, matrix, index)[1]
+
+
+def solve_upper(upper: Array, b: Array, *, transpose: bool = False) -> Array:
+    """Solve R x = b, or Rᵀx = b. An unknown with a zero pivot is set to zero."""
+    n = b.size
+    pivots = diagonal(upper)
+    if n > SMALL:
+        null = pivots == 0
+        regular = jnp.where(null[:, None] | null[None, :], jnp.eye(n, dtype=b.dtype), upper)
+        return jax.scipy.linalg.solve_triangular(regular, jnp.where(null, 0, b), int(transpose))
+    index = jnp.arange(n)
+    inverse = divide(1.0, pivots)
+
+    def substitute(x: Array, k: Array) -> tuple[Array, None]:
+        known = take(x, k) * take(inverse, k)
+        column = take(upper, k, axis=0 if transpose else 1)
+        return jnp.where(index == k, known, x - known * column), None
+
+    return lax.scan(substitute, b, index, reverse=not transpose)[0]
+
+
+def solve_cholesky(upper: Array, b: Array) -> Array:
+    return solve_upper(upper, solve_upper(upper, b, transpose=True))
+
+
+def triangularise(columns: Array, b: Array) -> tuple[Array, Array]:
+    """R and Qᵀb for the QR factorization of A, which is given transposed as `columns`.
+
+    A column that depends on earlier ones, to rounding, gets a zero row in R and a zero in Qᵀb.
+    """
+    n, m = columns.shape
+    work = jnp.concatenate([columns, b[None, :]])
+    negligible = epsilon(b) ** 1.6 * jnp.sum(columns**2, axis=1)
+    if n <= SMALL:
+        rows = _gram_schmidt(work, negligible)
+    else:
+        work = jnp.pad(work, ((0, 0), (0, max(0, n + 1 - m))))
+        full = jnp.linalg.qr(work.T, mode="r")
+        regular = jnp.all(diagonal(full)[:n] ** 2 > negligible)
+        rows = lax.cond(regular, lambda: full[:n], lambda: _gram_schmidt(full.T, negligible))
+    return rows[:, :n], rows[:, n]
+
+
+def _gram_schmidt(work: Array, negligible: Array) -> Array:
+    """Modified Gram–Schmidt, which is backward stable when b is carried as a last column."""
+    index = jnp.arange(work.shape[0])
+
+    def orthogonalise(rest: Array, k: Array) -> tuple[Array, Array]:
+        column = take(rest, k)
+        products = matmul(rest, column)
+        square = take(products, k)
+        inverse = jnp.where(square <= take(negligible, k), 0, 1 / square)
+        row = jnp.where(index >= k, products * jnp.sqrt(inverse), 0)
+        return rest - outer(products * inverse, column), row
+
+    return lax.scan(orthogonalise, work, index[:-1])[1]
+
+
+def invert(matrix: Array) -> Array:
+    """The inverse, by Gauss–Jordan elimination with partial pivoting."""
+    n = matrix.shape[0]
+    if n > SMALL:
+        return jnp.linalg.inv(matrix)
+    index = jnp.arange(n)
+
+    def eliminate(work: Array, k: Array) -> tuple[Array, None]:
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(take(work, k, axis=1)), -1))
+        row = take(work, best)
+        row = row / take(row, k)
+        work = put(work, best, take(work, k))
+        reduced = work - outer(take(work, k, axis=1), row)
+        return jnp.where((index == k)[:, None], row[None, :], reduced), None
+
+    augmented = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
+    return lax.scan(eliminate, augmented, index)[0][:, n:]
+
+
+def factorise(matrix: Array) -> Callable[[Array], Array]:
+    """Factor a square matrix once, and return a differentiable function that solves with it."""
+    frozen = lax.stop_gradient(matrix)
+    if matrix.shape[0] > SMALL:
+        factors = jax.scipy.linalg.lu_factor(frozen)
+
+        def solve(b: Array, transpose: bool) -> Array:
+            return jax.scipy.linalg.lu_solve(factors, b, int(transpose))
+    else:
+        inverse = invert(frozen)
+
+        def solve(b: Array, transpose: bool) -> Array:
+            return matmul(b, inverse) if transpose else matmul(inverse, b)
+
+    return differentiable_solver(matrix, solve)
+
+
+def differentiable_solver(
+    matrix: Array, solve: Callable[[Array, bool], Array]
+) -> Callable[[Array], Array]:
+    """Give `solve(b, transpose)` the derivatives of a solve with `matrix`, to any order."""
+    return lambda b: lax.custom_linear_solve(
+        lambda x: matmul(matrix, x), b, lambda _, r: solve(r, False), lambda _, r: solve(r, True)
+    )
+
+
+def equilibrate(matrix: Array, sweeps: int = 8) -> tuple[Array, Array]:
+    """Row and column factors that bring the largest entry of each near one (Ruiz)."""
+
+    def sweep(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = factors
+        scaled = jnp.abs(matrix) * outer(rows, columns)
+        return (
+            divide(rows, jnp.sqrt(jnp.max(scaled, axis=1, initial=0.0)), rows),
+            divide(columns, jnp.sqrt(jnp.max(scaled, axis=0, initial=0.0)), columns),
+        )
+
+    m, n = matrix.shape
+    return lax.fori_loop(0, sweeps, sweep, (jnp.ones(m, matrix.dtype), jnp.ones(n, matrix.dtype)))
+
+
+def pseudo_solver(matrix: Array) -> Callable[[Array], Array]:
+    """A differentiable solve that also serves consistent singular systems."""
+    frozen = lax.stop_gradient(matrix)
+    rows, columns = equilibrate(frozen)
+    cutoff = 4 * matrix.shape[0] ** 0.5 * epsilon(matrix)
+    inverse = jnp.linalg.pinv(frozen * outer(rows, columns), rtol=cutoff) * outer(columns, rows)
+    return differentiable_solver(
+        matrix, lambda b, transpose: matmul(b, inverse) if transpose else matmul(inverse, b)
+    )

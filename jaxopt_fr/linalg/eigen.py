@@ -1,0 +1,68 @@
+"""Eigenvalues of symmetric matrices."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .basics import diagonal, divide, epsilon, largest, matmul, outer
+
+_JACOBI_LIMIT = 16
+_MAX_SWEEPS = 30
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues, in no set order, and eigenvectors as columns."""
+    n = matrix.shape[0]
+    if n > _JACOBI_LIMIT:
+        return jnp.linalg.eigh(matrix)
+    identity = jnp.eye(n, dtype=matrix.dtype)
+    eps = epsilon(matrix)
+
+    def coupled(carry: tuple[Array, Array, Array]) -> Array:
+        a, _, rounds = carry
+        size = jnp.sqrt(jnp.abs(diagonal(a)) + eps * largest(a))
+        above = (jnp.abs(a) > eps * outer(size, size)) & (identity == 0)
+        return jnp.any(above) & (rounds < _MAX_SWEEPS * n)
+
+    start = ((matrix + matrix.T) / 2, identity, jnp.int32(0))
+    rotated, vectors, _ = lax.while_loop(coupled, _rotate_pairs, start)
+    return diagonal(rotated), vectors
+
+
+def _rotate_pairs(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    """One round of Jacobi rotations on disjoint pairs; n rounds meet every pair."""
+    a, vectors, rounds = carry
+    index = jnp.arange(a.shape[0], dtype=jnp.int32)
+    partner = lax.rem(rounds + a.shape[0] - index, jnp.int32(a.shape[0]))
+    paired = (index[None, :] == partner[:, None]) & (index != partner)[:, None]
+
+    def swap(x: Array, axis: int) -> Array:
+        return jnp.take(x, partner, axis=axis, mode="clip")
+
+    coupling = jnp.sum(jnp.where(paired, a, 0), axis=1)
+    coupling = coupling + swap(coupling, 0)
+    gap = diagonal(a) - swap(diagonal(a), 0)
+    side = jnp.where(jnp.where(gap == 0, index < partner, gap > 0), coupling, -coupling)
+    tangent = divide(side, jnp.abs(gap) + jnp.hypot(gap, coupling))
+    cosine = 1 / jnp.sqrt(1 + tangent**2)
+    sine = tangent * cosine
+    a = cosine[:, None] * a + sine[:, None] * swap(a, 0)
+    a = jnp.where(paired, 0, cosine[None, :] * a + sine[None, :] * swap(a, 1))
+    return a, cosine[None, :] * vectors + sine[None, :] * swap(vectors, 1), rounds + 1
+
+
+def map_eigenvalues(function: Callable[[Array], Array], matrix: Array) -> Array:
+    values, vectors = eigh(matrix)
+    return matmul(vectors * function(values)[None, :], vectors.T)
+
+
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """The matrix scaled to entries of at most one, whatever its units, and the scales used."""
+    scale = jnp.sqrt(jnp.abs(diagonal(matrix)))
+    # A zero diagonal beside a coupling (a saddle) takes its scale from that coupling.
+    coupling = jnp.max(jnp.abs(matrix) * divide(1.0, scale)[None, :], axis=1)
+    scale = jnp.maximum(scale, coupling)
+    scale = jnp.where(scale > 0, scale, jnp.sqrt(jnp.max(jnp.abs(matrix), axis=1)))
+    inverse = divide(1.0, scale)
+    return matrix * inverse[:, None] * inverse[None, :], scale

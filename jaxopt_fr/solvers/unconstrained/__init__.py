@@ -1,0 +1,1 @@
+"""Solvers for smooth problems with no constraints other than bounds."""

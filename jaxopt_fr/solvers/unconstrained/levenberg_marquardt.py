@@ -1,0 +1,172 @@
+"""Levenberg–Marquardt as a scaled trust-region method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...core.accuracy import Accuracy, relative_error
+from ...core.problem import Problem
+from ...core.record import require_instance, require_positive, static
+from ...core.solver import DENSE_VARIABLES, State
+from ...curvature import Sample
+from ...linalg.basics import Scalar, divide, dot, epsilon, largest, matmul, norm, outer, select
+from ...linalg.dense import cholesky, solve_upper, triangularise
+from ...linalg.subproblem import damped_least_squares
+from ...radius import Extrapolated, RadiusRule, Trial
+from .region import Proposal, RegionSolver, propose_within_bounds
+
+
+class Secant(NamedTuple):
+    """An estimate of Σ rᵢ∇²rᵢ, the term that Gauss–Newton drops, and whether to use it."""
+
+    matrix: Array
+    trusted: Array
+
+
+class Linearisation(NamedTuple):
+    """R and Qᵀr for the Jacobian J = QR, side by side, and the largest column norms so far."""
+
+    factor: Array
+    peak: Array
+    secant: Secant | None
+
+
+class LevenbergMarquardt(RegionSolver):
+    """Gauss–Newton within a trust region, for least squares with bounds; the default for them.
+
+    The Jacobian is factorised by QR, so ill-conditioned and rank-deficient problems keep their
+    precision. Steps are measured relative to the size of each variable, or to its `scale`. That
+    makes them independent of units, and keeps an insensitive parameter from flying off.
+
+    Attributes:
+        radius: The rule that resizes the region, from `jo.radius`.
+        initial_radius: The first radius, in multiples of the variables' sizes.
+        max_radius: The largest radius, in the same terms.
+        secant: Where large residuals make Gauss–Newton slow, learn the missing curvature from the
+            gradients, and use it while it predicts better.
+    """
+
+    radius: RadiusRule = Extrapolated()
+    initial_radius: Scalar = 2.0
+    max_radius: Scalar = float("inf")
+    secant: bool = static(default=True)
+
+    handles = frozenset({"bounds"})
+    needs_residuals = True
+    budget = 2000
+
+    def __post_init__(self) -> None:
+        require_instance("radius", self.radius, RadiusRule, "jo.radius.Extrapolated()")
+        require_positive(self, "initial_radius", "max_radius")
+
+    @property
+    def exact_error(self) -> bool:
+        return True
+
+    @property
+    def max_variables(self) -> int:
+        return DENSE_VARIABLES
+
+    @property
+    def rule(self) -> RadiusRule:
+        return self.radius
+
+    def blank_model(self, problem: Problem, x: Array) -> Linearisation:
+        factor = jnp.zeros((x.size, x.size + 1), x.dtype)
+        secant = Secant(factor[:, :-1], jnp.array(False)) if self.secant else None
+        return Linearisation(factor, jnp.zeros_like(x), secant)
+
+    def sample(self, problem: Problem, x: Array) -> Sample:
+        r, columns = problem.columns(problem.residual_vector, x)
+        upper, projected = triangularise(columns, r)
+        factor = jnp.concatenate([upper, projected[:, None]], axis=1)
+        return Sample(x, dot(r, r) / 2, matmul(projected, upper), factor)
+
+    def revise(
+        self, problem: Problem, state: State, sample: Sample, accepted: Array
+    ) -> Linearisation:
+        old = state.memory.model
+        assert sample.matrix is not None
+        peak = jnp.maximum(old.peak, _column_norms(sample.matrix))
+        secant = old.secant and _learn(old, state, sample)
+        return select(accepted, Linearisation(sample.matrix, peak, secant), old)
+
+    def first_radius(self, problem: Problem, state: State, model: Linearisation) -> Array:
+        return jnp.minimum(self.initial_radius, self.max_radius) * jnp.ones_like(state.fun)
+
+    def resize(self, radius: Array, trial: Trial) -> Array:
+        return jnp.minimum(self.radius.resize(radius, trial), self.max_radius)
+
+    def propose(self, problem: Problem, state: State, model: Linearisation) -> Proposal:
+        metric = _metric(problem, state, model)
+        plain = model.factor[:, :-1] / metric[None, :], model.factor[:, -1]
+
+        def system(factor: tuple[Array, Array], free: Array, held: Array) -> tuple[Array, Array, Array]:
+            upper, right = factor
+            if problem.bounded:
+                upper, right = triangularise(jnp.where(free[:, None], upper.T, 0), right + matmul(upper, held))
+            return upper, right, -solve_upper(upper, right)
+
+        everything = problem.free(state.x, state.grad), jnp.zeros_like(state.x)
+        whole = gauss_newton = system(plain, *everything)
+        factor = plain
+        if model.secant is not None:
+            extra = model.secant.matrix
+
+            def augmented() -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+                upper = cholesky(matmul(plain[0].T, plain[0]) + extra / outer(metric, metric))
+                right = solve_upper(upper, state.grad / metric, transpose=True)
+                factor = select(jnp.all(jnp.isfinite(upper)), (upper, right), plain)
+                return factor, whole if problem.bounded else system(factor, *everything)
+
+            factor, whole = lax.cond(model.secant.trusted, augmented, lambda: (plain, whole))
+
+        def solve(free: Array, held: Array, radius: Array) -> Array:
+            return damped_least_squares(*(system(factor, free, held) if problem.bounded else whole), radius)
+
+        def decrease(step: Array) -> Array:
+            change = matmul(factor[0], step)
+            return -dot(change, factor[1] + change / 2)
+
+        stiffness, reducible = _column_norms(model.factor), norm(gauss_newton[1])
+        error = relative_error(gauss_newton[2] / metric, stiffness, state.point, state.origin)
+        rounding = reducible <= epsilon(state.x) * largest(stiffness * state.x)
+        accuracy = Accuracy(jnp.where(rounding, 0, error), reducible**2 / 2)
+        return propose_within_bounds(problem, state, metric, solve, decrease, accuracy)
+
+    def step(self, problem: Problem, state: State) -> State:
+        state = super().step(problem, state)
+        # Where J is singular at a minimum the Gauss–Newton step never shrinks, but the gradient does.
+        slope = largest(divide(problem.projected(state.x, state.grad), state.memory.model.peak))
+        flat = slope**2 <= epsilon(slope) ** (2 / 3) * state.fun
+        return state.replace(settled=state.settled | flat)
+
+
+def _column_norms(factor: Array) -> Array:
+    return jnp.sqrt(jnp.sum(factor[:, :-1] ** 2, axis=0))
+
+
+def _metric(problem: Problem, state: State, model: Linearisation) -> Array:
+    """One over each variable's size. A start at zero borrows the step that could cancel r."""
+    if problem.scale is not None:
+        return jnp.ones_like(state.x)
+    reach = divide(jnp.sqrt(2 * state.origin.fun), model.peak)
+    size = jnp.where(state.origin.x == 0, reach, jnp.abs(state.origin.x))
+    return divide(1.0, jnp.maximum(size, jnp.abs(state.x)), 1.0)
+
+
+def _learn(old: Linearisation, state: State, sample: Sample) -> Secant:
+    """Update the estimate as Dennis, Gay and Welsch do, but in the Gauss–Newton metric."""
+    assert old.secant is not None and sample.matrix is not None
+    before, after, known = old.factor[:, :-1], sample.matrix[:, :-1], old.secant.matrix
+    s = sample.x - state.x
+    explained = (matmul(matmul(before, s), before) + matmul(matmul(after, s), after)) / 2
+    unexplained = sample.grad - state.grad - explained
+    miss, unit = unexplained - matmul(known, s), divide(explained, dot(s, explained))
+    matrix = known + outer(miss, unit) + outer(unit, miss) - dot(miss, s) * outer(unit, unit)
+    # While f still falls fast the residuals are shrinking, and their curvature with them.
+    slow = (sample.fun > 0.95 * state.fun) & jnp.all(jnp.isfinite(matrix))
+    matters = old.secant.trusted | (jnp.abs(dot(s, unexplained)) > 0.05 * dot(s, explained))
+    better = jnp.abs(dot(s, miss)) < 0.5 * jnp.abs(dot(s, unexplained))
+    return Secant(jnp.where(slow, matrix, 0), slow & matters & better)

@@ -1,0 +1,129 @@
+"""The loop body of every trust-region method: try a step, judge it, resize, propose the next."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.accuracy import Accuracy, is_at_floor
+from ...core.problem import Problem
+from ...core.solver import Solver, State
+from ...core.status import Status, first_that_holds
+from ...curvature import Sample
+from ...linalg.basics import all_finite, divide, dot, epsilon, largest, norm, select
+from ...linalg.subproblem import step_in_box
+from ...radius import RadiusRule, Trial
+
+
+class Proposal(NamedTuple):
+    """The next point to try, and the accuracy of the current one under the same model."""
+
+    x: Array
+    length: Array
+    predicted: Array
+    accuracy: Accuracy
+
+
+class Memory(NamedTuple):
+    model: Any
+    proposal: Proposal
+
+
+class RegionSolver(Solver):
+    """Algorithm 2.1 of the thesis. A subclass supplies the local model and its minimiser."""
+
+    @property
+    def rule(self) -> RadiusRule:
+        raise TypeError(f"{type(self).__name__} must define its radius rule.")
+
+    def blank_model(self, problem: Problem, x: Array) -> Any:
+        return None
+
+    def sample(self, problem: Problem, x: Array) -> Sample:
+        return Sample(x, *problem.value_and_grad(x))
+
+    def revise(self, problem: Problem, state: State, sample: Sample, accepted: Array) -> Any:
+        """The model after a trial, given the state before it."""
+        return state.memory.model
+
+    def first_radius(self, problem: Problem, state: State, model: Any) -> Array:
+        return jnp.ones_like(state.fun)
+
+    def resize(self, radius: Array, trial: Trial) -> Array:
+        return self.rule.resize(radius, trial)
+
+    def propose(self, problem: Problem, state: State, model: Any) -> Proposal:
+        """Minimise the model within `state.step_size`."""
+        raise TypeError(f"{type(self).__name__} must define propose(problem, state, model).")
+
+    def init(self, problem: Problem, x: Array) -> State:
+        zero = jnp.zeros((), x.dtype)
+        start = Proposal(x, zero, zero, Accuracy(zero + jnp.inf, zero + jnp.inf))
+        return State.at(x, Memory(self.blank_model(problem, x), start))
+
+    def step(self, problem: Problem, state: State) -> State:
+        tried, fresh = state.memory.proposal, state.fresh
+        sample = self.sample(problem, tried.x)
+        finite = all_finite(sample.fun, sample.grad)
+        trial = _judge(state, sample, tried, finite)
+        accepted = fresh | (trial.ratio >= self.rule.accept)
+
+        model = self.revise(problem, state, sample, accepted)
+        state = state.moved(*select(accepted, sample[:3], (state.x, state.fun, state.grad)))
+        radius = jnp.where(
+            fresh, self.first_radius(problem, state, model), self.resize(state.step_size, trial)
+        )
+        state = state.counted().replace(step_size=radius.astype(state.fun.dtype))
+        proposal = self.propose(problem, state, model)
+
+        stuck = _is_stuck(state, proposal, tried, accepted, self.exact_error)
+        status = first_that_holds(
+            (~finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
+        )
+        return state.rated(proposal.accuracy).replace(status=status, memory=Memory(model, proposal))
+
+
+def _judge(state: State, sample: Sample, tried: Proposal, finite: Array) -> Trial:
+    """The ratio of actual to predicted decrease, guarded against rounding (thesis 6.2.2)."""
+    step, eps, size = sample.x - state.x, epsilon(state.x), jnp.abs(state.fun)
+    slope, actual = dot(state.grad, step), state.fun - sample.fun
+    # Near a solution the change in f drowns in its noise, but gradients still measure it.
+    endgame = (tried.accuracy.decrease <= eps**0.4 * size) & (tried.accuracy.error <= eps**0.2)
+    noise = jnp.where(endgame, eps**0.4, 10 * eps) * size
+    drowned = jnp.maximum(jnp.abs(actual), tried.predicted) <= noise
+    actual = jnp.where(drowned, -(slope + dot(sample.grad, step)) / 2, actual)
+    ratio = jnp.where(finite & (tried.predicted > 0), actual / tried.predicted, -jnp.inf)
+    return Trial(ratio, tried.length, slope, tried.predicted)
+
+
+def _is_stuck(state: State, proposal: Proposal, tried: Proposal, accepted: Array, exact: bool) -> Array:
+    eps = epsilon(state.x)
+    size = jnp.abs(state.x) + eps * jnp.abs(state.origin.x)
+    immobile = ~(largest(divide(proposal.x - state.x, size, proposal.x / eps**4)) > eps)
+    hopeless = ~(proposal.predicted > jnp.where(accepted, 0, eps**3 * jnp.abs(state.fun)))
+    if not exact:
+        return immobile | hopeless
+    no_better = proposal.accuracy.decrease >= tried.accuracy.decrease
+    return immobile | hopeless | (no_better & is_at_floor(proposal.accuracy, state.fun))
+
+
+def propose_within_bounds(
+    problem: Problem,
+    state: State,
+    metric: Array,
+    solve: Callable[[Array, Array, Array], Array],
+    decrease: Callable[[Array], Array],
+    accuracy: Accuracy,
+) -> Proposal:
+    """The proposal of a model written in the variables `metric * x`; see `step_in_box`."""
+    x, free = state.x, problem.free(state.x, state.grad)
+    if not problem.bounded:
+        step = solve(free, jnp.zeros_like(x), state.step_size)
+        return Proposal(x + step / metric, norm(step), decrease(step), accuracy)
+    lower, upper = problem.box(x)
+    below, above = (lower - x) * metric, (upper - x) * metric
+    step = step_in_box(solve, decrease, (below, above), free, state.step_size)
+    inside = problem.clip(x + step / metric)
+    target = jnp.where(step <= below, lower, jnp.where(step >= above, upper, inside))
+    return Proposal(target, norm(step), decrease(step), accuracy)

@@ -1,0 +1,168 @@
+"""Trust regions on a dense quadratic model."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...core.accuracy import Accuracy, newton_step
+from ...core.problem import Problem
+from ...core.record import require_instance, require_positive, static
+from ...core.solver import DENSE_VARIABLES, State
+from ...curvature import BFGS, Curvature, QuasiNewton, Sample, initial_matrix
+from ...linalg.basics import Scalar, divide, dot, largest, matmul, norm, outer, restrict
+from ...linalg.eigen import unit_diagonal
+from ...linalg.subproblem import more_sorensen
+from ...radius import Lambda1, RadiusRule, Trial
+from .region import Proposal, RegionSolver, propose_within_bounds
+
+
+class Quadratic(NamedTuple):
+    """A Hessian model, and the weights of the norm that shapes the region."""
+
+    matrix: Array
+    metric: Array
+    dH: Array
+    p: Array
+
+
+class Trust(RegionSolver):
+    """The trust-region method of the thesis (chapters 6 and 7), with bounds.
+
+    Each step minimises a quadratic model exactly within a ball, by the method of Moré and
+    Sorensen. `Trust()` is the variant that the thesis recommends when only gradients are cheap;
+    give `minimize` a `scale` with it. With the exact Hessian it leaves saddle points.
+
+    Attributes:
+        curvature: The Hessian model, from `jo.curvature`.
+        radius: The rule that resizes the region, from `jo.radius`.
+        initial_radius: The first radius, in scaled variables.
+        max_radius: The largest radius.
+        initial_hessian: A number, diagonal or matrix that starts a quasi-Newton model, in the
+            user's units. `Result.hessian` returns the last one.
+        byrd_skip: Skip a quasi-Newton update when the trial raised f by more than half of what
+            has been gained since the start (7.17).
+        autoscale: Shape the region from the curvature, so that the steps do not depend on the
+            units. The radii are then relative to a natural first step. A `scale` overrides it.
+    """
+
+    curvature: Curvature = BFGS()
+    radius: RadiusRule = Lambda1()
+    initial_radius: Scalar = 1.0
+    max_radius: Scalar = float("inf")
+    initial_hessian: Scalar | None = None
+    byrd_skip: bool = static(default=False)
+    autoscale: bool = static(default=False)
+
+    mode: int = 0
+    lim: float = 0.5
+    ex: bool = False
+    w: float = 0.5
+    handles = frozenset({"bounds"})
+
+    def __post_init__(self) -> None:
+        require_instance("curvature", self.curvature, Curvature, "jo.curvature.BFGS()")
+        require_instance("radius", self.radius, RadiusRule, "jo.radius.Lambda1()")
+        require_positive(self, "initial_radius", "max_radius")
+
+    @property
+    def needs_residuals(self) -> bool:  # type: ignore[override]
+        return self.curvature.needs_residuals
+
+    @property
+    def order(self) -> int:
+        return self.curvature.order
+
+    @property
+    def max_variables(self) -> int:
+        return DENSE_VARIABLES
+
+    @property
+    def rule(self) -> RadiusRule:
+        return self.radius
+
+    def hessian(self, state: State) -> Array:
+        return state.memory.model.matrix
+
+    def blank_model(self, problem: Problem, x: Array) -> Quadratic:
+        return Quadratic(initial_matrix(problem, x, self.initial_hessian), jnp.ones_like(x), jnp.zeros((x.size,x.size)), jnp.zeros_like(x))
+
+    def sample(self, problem: Problem, x: Array) -> Sample:
+        return self.curvature.sample(problem, x)
+
+    def revise(self, problem: Problem, state: State, sample: Sample, accepted: Array) -> Quadratic:
+        old, metric, dH, p = state.memory.model
+        here = Sample(state.x, state.fun, state.grad)
+        matrix = self.curvature.update(problem, old, here, sample, accepted)
+        if self.byrd_skip and isinstance(self.curvature, QuasiNewton):
+            wild = sample.fun - state.fun > (state.origin.fun - state.fun) / 2
+            matrix = jnp.where(wild, old, matrix)
+        if self.autoscale and problem.scale is None:
+            natural = _natural_metric(problem, matrix, sample, state.fresh, metric, state.origin.x, self.mode, self.w)
+            metric = jnp.where(accepted, natural, metric)
+        return Quadratic(matrix, metric, jnp.where(accepted, matrix-old, dH), jnp.where(accepted, sample.x-state.x, p))
+
+    def first_radius(self, problem: Problem, state: State, model: Quadratic) -> Array:
+        return jnp.minimum(self.initial_radius, self.max_radius) * jnp.ones_like(state.fun)
+
+    def resize(self, radius: Array, trial: Trial) -> Array:
+        # Unbounded growth while steps stay inside would overflow, and take as long to undo.
+        ceiling = jnp.minimum(self.max_radius, jnp.maximum(radius, 1e6 * trial.length))
+        return jnp.minimum(self.radius.resize(radius, trial), ceiling)
+
+    def propose(self, problem: Problem, state: State, model: Quadratic) -> Proposal:
+        free = problem.free(state.x, state.grad)
+        newton = newton_step(model.matrix, state.grad, free, state.point, state.origin)
+        accuracy = newton.accuracy
+        if self.order == 2:
+            accuracy = Accuracy(*(jnp.where(newton.convex, part, jnp.inf) for part in accuracy))
+        grad = state.grad / model.metric
+        matrix = model.matrix * outer(1 / model.metric, 1 / model.metric)
+        whole = newton.step * model.metric
+
+        def solve(moving: Array, held: Array, radius: Array) -> Array:
+            pull = jnp.where(moving, grad + matmul(matrix, held), 0)
+            fits = newton.convex & (norm(whole) <= radius) & jnp.all(moving == free)
+            return lax.cond(
+                fits, lambda: whole, lambda: more_sorensen(restrict(matrix, moving), pull, radius)
+            )
+
+        def decrease(step: Array) -> Array:
+            return -dot(step, grad + matmul(matrix, step) / 2)
+
+        pr = propose_within_bounds(problem, state, model.metric, solve, decrease, accuracy)
+        import jax
+        from ...linalg.dense import cholesky, solve_cholesky
+        s = (pr.x - state.x) * model.metric
+        p = model.p * model.metric
+        dH = model.dH * outer(1 / model.metric, 1 / model.metric)
+        q = p / (p @ p); a = q @ s
+        T = 2*a*dH@s - a*a*dH@p + q*(s@dH@s - 2*a*p@dH@s + a*a*p@dH@p)
+        Te = jax.jvp(lambda x: problem.hessian_product(x)(pr.x - state.x), (state.x,), (pr.x - state.x,))[1] / model.metric
+        T = jnp.where(self.ex, Te, T)
+        mu = jnp.maximum(-(s @ (grad + matrix @ s)) / (s @ s), 0)
+        d = -solve_cholesky(cholesky(matrix + mu * jnp.eye(s.size)), T) / 2
+        x = state.x + (s + d) / model.metric
+        ok = (norm(d) <= self.lim * norm(s)) & jnp.all(problem.clip(x) == x)
+        return pr._replace(x=jnp.where(ok, x, pr.x))
+
+
+def _natural_metric(
+    problem: Problem, matrix: Array, sample: Sample, fresh: Array, old: Array, x0, mode, w
+) -> Array:
+    """Weights that follow the units of each variable, normalised so that radius 1 is sensible."""
+    grad = problem.projected(sample.x, sample.grad)
+    size = jnp.maximum(jnp.abs(sample.x), jnp.abs(x0))
+    stiffness = unit_diagonal(matrix)[1]
+    stiffness = jnp.where(stiffness > 0, stiffness, jnp.sqrt(jnp.abs(grad) / jnp.where(size > 0, size, 1)))
+    reach = largest(divide(grad, stiffness))
+    reach = jnp.where(reach > 0, reach, jnp.maximum(largest(stiffness * size), largest(stiffness)))
+    guess = divide(reach, stiffness, 1.0)
+    first = 1 / jnp.where(size > 0, size, jnp.where(guess > 0, guess, 1))
+    old = jnp.where(fresh, first, old)
+    stiffness = jnp.where(stiffness > 0, stiffness, old)
+    rel = jnp.where(x0 == 0, jnp.minimum(old, first), first)
+    rel = jnp.where(size > 0, rel, old)
+    new = stiffness / jnp.exp(jnp.mean(jnp.log(stiffness / old)))
+    new2 = stiffness / jnp.exp(jnp.mean(jnp.log(stiffness / rel)))
+    return jnp.stack([old, rel, jnp.ones_like(old), old ** (1 - w) * new**w, rel ** (1 - w) * new2**w])[mode]
