@@ -5,3 +5,7 @@ from .core.result import Iterate, Multipliers, Result
 from .core.status import Status
 from . import ode
 from .ode.solve import solve_ode
+from .api.multistart import multistart, Multistart
+from .calibration.calibrate import calibrate
+from .calibration.regularisation import Tikhonov
+from .calibration.twin import twin_experiment

@@ -13,6 +13,8 @@ from .linalg.basics import Scalar, divide
 
 __all__ = ["R1", "R2", "Extrapolated", "Lambda1", "Lambda2", "StepLength"]
 
+_TOLERATED_ERROR = 0.1
+
 
 class Trial(NamedTuple):
     """A step that was tried: its ρ, its length, gᵀs, and the decrease that the model predicted."""
@@ -127,10 +129,9 @@ class Extrapolated(StepLength):
     floor: Scalar = 0.25
     poor: Scalar = 0.1
     leap: Scalar = 100.0
-    c: Scalar = 0.1
 
     def resize(self, radius: Array, trial: Trial) -> Array:
-        growth = jnp.minimum(jnp.sqrt(self.c / jnp.abs(1 - trial.ratio)), self.leap)
+        growth = jnp.minimum(jnp.sqrt(_TOLERATED_ERROR / jnp.abs(1 - trial.ratio)), self.leap)
         resized = super().resize(radius, trial)
         resized = jnp.where(trial.ratio >= self.good, jnp.maximum(resized, growth * trial.length), resized)
         doubtful = (trial.ratio >= self.accept) & (trial.ratio < self.poor)

@@ -67,9 +67,8 @@ def _default(task: Task, n: int) -> Solver:
         return solvers.LBFGS()
     if not task.modes.second:
         return solvers.Trust()
-    import os
-    rule = radius.StepLength(accept=1e-4, good=float(os.environ.get("G", 0.75)), shrink=float(os.environ.get("S", 0.5)), grow=float(os.environ.get("GR", 2.0)), floor=0.25)
-    return solvers.Trust(curvature.Exact(), rule, autoscale=True, initial_radius=float(os.environ.get("R", 1)))
+    rule = radius.Extrapolated(grow=3.0, poor=0.0)
+    return solvers.Trust(curvature.Exact(), rule, initial_radius=0.5, autoscale=True)
 
 
 def _check_derivatives(task: Task, solver: Solver) -> None:

@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from ..core.loop import Limits
 from ..core.program import Traced, trace
 from ..core.record import PyTree, is_concrete
 from ..core.result import Iterate
-from .trees import Layout, as_arrays, is_number_list
+from .trees import Layout, Slot, as_array, as_arrays, is_number_list
 
 _MAX_HISTORY_ENTRIES = 250_000_000
 _NOT_TRACEABLE = (
@@ -32,6 +32,27 @@ def read_start(x0: PyTree, name: str = "x0") -> tuple[Layout, Any]:
     if layout.size == 0:
         raise ValueError(f"`{name}` holds no numbers ({x0!r}): give an array or a pytree of them.")
     return layout, layout.flatten(x0)
+
+
+def read_stack(starts: PyTree, name: str) -> tuple[Layout, Any]:
+    """The layout of one start, and a matrix with a start in each row."""
+    starts = as_arrays(starts, name)
+    if isinstance(starts, list) and len({jax.tree.structure(start) for start in starts}) == 1:
+        starts = jax.tree.map(lambda *leaves: as_array(leaves, name), *starts)
+    whole = Layout.of(starts, name)
+    counts = {slot.shape[:1] for slot in whole.arrays}
+    if len(counts) != 1 or counts & {(), (0,)}:
+        raise ValueError(
+            f"`{name}` must stack at least one start along the first axis of every array, but its"
+            f" shapes are {[slot.shape for slot in whole.arrays]}."
+        )
+    slots = (s._replace(shape=s.shape[1:]) if isinstance(s, Slot) else s for s in whole.slots)
+    pairs = zip(jax.tree.leaves(starts), whole.slots, strict=True)
+    arrays = [leaf for leaf, slot in pairs if isinstance(slot, Slot)]
+    library = np if is_concrete(arrays) else jnp
+    rows = [library.asarray(array, whole.dtype).reshape(len(array), -1) for array in arrays]
+    stacked = rows[0] if len(rows) == 1 else library.concatenate(rows, axis=1)
+    return whole._replace(slots=tuple(slots)), stacked
 
 
 def trace_user(function: Callable[..., Any], args: Any, name: str, *inputs: PyTree) -> Traced:
@@ -85,7 +106,7 @@ def require_callable(function: Any, name: str) -> None:
         raise TypeError(f"`{name}` must be a function, not {type(function).__name__}.{hint}")
 
 
-def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+def read_bounds(bounds: Any, layout: Layout, root: str = "x") -> tuple[Any, Any]:
     """The lower and upper bounds as vectors, or None twice."""
     if bounds is None:
         return None, None
@@ -104,7 +125,7 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any]:
         if wrong.any():
             i = int(np.argmax(wrong))
             raise ValueError(
-                f"`bounds` leave no value for {layout.names()[i]}: its lower bound is {lower[i]}"
+                f"`bounds` leave no value for {layout.names(root)[i]}: its lower bound is {lower[i]}"
                 f" and its upper bound is {upper[i]}. The order is (lower, upper)."
             )
     return lower, upper
@@ -126,6 +147,15 @@ def _respell(bounds: Any) -> str:
     except (TypeError, ValueError):
         return ""
     return f"Write bounds=({list(lower)}, {list(upper)}). "
+
+
+def read_key(key: Any) -> jax.Array:
+    """A typed PRNG key, from one, a raw one, or a seed."""
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if isinstance(key, Integral | jax.Array | np.ndarray) and jnp.result_type(key).kind in "iu":
+        return jax.random.wrap_key_data(key) if np.ndim(key) else jax.random.key(key)  # type: ignore[arg-type]
+    raise TypeError(f"`key` must be a key such as jax.random.key(0), or a seed, not {key!r}.")
 
 
 def read_positive(prefix: PyTree, layout: Layout, name: str) -> Any:

@@ -45,7 +45,8 @@ def numeric_output(value: PyTree, name: str) -> PyTree:
 
 def trace_objective(
     function: Callable[..., Any], name: str, reduce: Reduce, layout: Layout, args: Any, has_aux: bool
-) -> Traced:
+) -> tuple[Traced, Layout]:
+    """The traced objective, and the layout in the precision that the function really has."""
     require_callable(function, name)
 
     def objective(x: Array, *extra: Any) -> tuple[Array, PyTree]:
@@ -56,7 +57,12 @@ def trace_objective(
             value, aux = value
         return reduce(numeric_output(value, name), x, layout), aux
 
-    return trace_user(objective, args, name, layout.vector)
+    traced = trace_user(objective, args, name, layout.vector)
+    if working_dtype(traced.program.output[0]).itemsize < layout.dtype.itemsize:
+        # A function that computes in float32 cannot meet the tolerances of float64.
+        layout = layout._replace(dtype=np.dtype("float32"))
+        traced = trace_user(objective, args, name, layout.vector)
+    return traced, layout
 
 
 def trace_constraint(function: Any, name: str, layout: Layout, args: Any) -> Traced | None:
@@ -105,11 +111,8 @@ def pose_and_solve(
     prox: Any = None,
 ) -> Result:
     layout, start = read_start(x0)
-    objective = trace_objective(function, name, reduce, layout, args, has_aux)
-    if working_dtype(objective.program.output[0]).itemsize < layout.dtype.itemsize:
-        # A function that computes in float32 cannot meet the tolerances of float64.
-        layout, start = layout._replace(dtype=np.dtype("float32")), start.astype("float32")
-        objective = trace_objective(function, name, reduce, layout, args, has_aux)
+    objective, layout = trace_objective(function, name, reduce, layout, args, has_aux)
+    start = start.astype(layout.dtype)
     if prox is not None and any(other is not None for other in (bounds, eq, ineq, scale)):
         raise ValueError(
             "`prox` cannot be combined with `bounds`, `eq`, `ineq` or `scale`. Fold the constraint"

@@ -14,7 +14,7 @@ from ..core.implicit import Conditions, attach, has_derivative
 from ..core.loop import Limits, optimality, run
 from ..core.modes import Modes
 from ..core.problem import Problem
-from ..core.program import Traced
+from ..core.program import Function, Traced
 from ..core.record import PyTree, Record, static
 from ..core.result import Multipliers, Result
 from ..core.solver import Solver
@@ -33,17 +33,17 @@ class Task(Record):
     `direct` differentiates any ODE in them by forward sensitivities alone.
     """
 
-    objective: Traced
+    objective: Function
     kind: str = static()
     direct: bool = static(default=True)
-    eq: Traced | None = None
-    ineq: Traced | None = None
+    eq: Function | None = None
+    ineq: Function | None = None
     prox: Traced | None = None
     lower: Any = None
     upper: Any = None
 
     @property
-    def functions(self) -> list[Traced]:
+    def functions(self) -> list[Function]:
         return [f for f in (self.objective, self.eq, self.ineq) if f is not None]
 
     @property
@@ -58,12 +58,12 @@ class Task(Record):
     def problem(self, *, any_mode: bool = False) -> Problem:
         """The problem for a solver or, with `any_mode`, for the implicit rule."""
 
-        def call(function: Traced) -> Callable[[Array], Any]:
+        def call(function: Function) -> Callable[[Array], Any]:
             if any_mode:
                 return function.in_any_mode
             return function if self.modes.reverse else function.direct
 
-        def flat(function: Traced | None) -> Callable[[Array], Array] | None:
+        def flat(function: Function | None) -> Callable[[Array], Array] | None:
             return function and (lambda x: ravel(call(function)(x), x.dtype))  # type: ignore[return-value]
 
         def objective(x: Array) -> Array:
@@ -158,7 +158,7 @@ def with_derivatives(task: Task, found: Result) -> Result:
 def in_user_terms(task: Task, result: Result, layout: Layout) -> Result:
     """The result with its vectors shaped like the start and the constraints."""
 
-    def like(function: Traced | None, vector: Array) -> PyTree:
+    def like(function: Function | None, vector: Array) -> PyTree:
         return function and Layout.of(function.program.output, "constraints").unflatten(vector)
 
     eq, ineq, lower, upper = jax.tree.leaves(result.multipliers)

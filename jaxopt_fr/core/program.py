@@ -108,6 +108,37 @@ class Traced(Record):
         return self.program.direct(self.constants, *inputs)
 
 
+class Composed(Record):
+    """`after(inner(p), p)` at p = before(x), which can stand wherever its inner `Traced` can.
+
+    `before` and `after` are callable pytrees that allow every mode of differentiation.
+    """
+
+    inner: Traced
+    before: Any
+    after: Any = None
+
+    @property
+    def program(self) -> Program:
+        return self.inner.program
+
+    def __call__(self, x: Array) -> PyTree:
+        return self._around(self.inner, x)
+
+    def in_any_mode(self, x: Array) -> PyTree:
+        return self._around(self.inner.in_any_mode, x)
+
+    def direct(self, x: Array) -> PyTree:
+        return self._around(self.inner.direct, x)
+
+    def _around(self, call: Callable[[Array], PyTree], x: Array) -> PyTree:
+        given = self.before(x)
+        return call(given) if self.after is None else self.after(call(given), given)
+
+
+Function = Traced | Composed
+
+
 def _is_float(value: Any) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
 

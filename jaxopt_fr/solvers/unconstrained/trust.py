@@ -22,8 +22,6 @@ class Quadratic(NamedTuple):
 
     matrix: Array
     metric: Array
-    dH: Array
-    p: Array
 
 
 class Trust(RegionSolver):
@@ -54,10 +52,6 @@ class Trust(RegionSolver):
     byrd_skip: bool = static(default=False)
     autoscale: bool = static(default=False)
 
-    mode: int = 0
-    lim: float = 0.5
-    ex: bool = False
-    w: float = 0.5
     handles = frozenset({"bounds"})
 
     def __post_init__(self) -> None:
@@ -85,22 +79,22 @@ class Trust(RegionSolver):
         return state.memory.model.matrix
 
     def blank_model(self, problem: Problem, x: Array) -> Quadratic:
-        return Quadratic(initial_matrix(problem, x, self.initial_hessian), jnp.ones_like(x), jnp.zeros((x.size,x.size)), jnp.zeros_like(x))
+        return Quadratic(initial_matrix(problem, x, self.initial_hessian), jnp.ones_like(x))
 
     def sample(self, problem: Problem, x: Array) -> Sample:
         return self.curvature.sample(problem, x)
 
     def revise(self, problem: Problem, state: State, sample: Sample, accepted: Array) -> Quadratic:
-        old, metric, dH, p = state.memory.model
+        old, metric = state.memory.model
         here = Sample(state.x, state.fun, state.grad)
         matrix = self.curvature.update(problem, old, here, sample, accepted)
         if self.byrd_skip and isinstance(self.curvature, QuasiNewton):
             wild = sample.fun - state.fun > (state.origin.fun - state.fun) / 2
             matrix = jnp.where(wild, old, matrix)
         if self.autoscale and problem.scale is None:
-            natural = _natural_metric(problem, matrix, sample, state.fresh, metric, state.origin.x, self.mode, self.w)
+            natural = _natural_metric(problem, matrix, sample, state, metric)
             metric = jnp.where(accepted, natural, metric)
-        return Quadratic(matrix, metric, jnp.where(accepted, matrix-old, dH), jnp.where(accepted, sample.x-state.x, p))
+        return Quadratic(matrix, metric)
 
     def first_radius(self, problem: Problem, state: State, model: Quadratic) -> Array:
         return jnp.minimum(self.initial_radius, self.max_radius) * jnp.ones_like(state.fun)
@@ -130,39 +124,26 @@ class Trust(RegionSolver):
         def decrease(step: Array) -> Array:
             return -dot(step, grad + matmul(matrix, step) / 2)
 
-        pr = propose_within_bounds(problem, state, model.metric, solve, decrease, accuracy)
-        import jax
-        from ...linalg.dense import cholesky, solve_cholesky
-        s = (pr.x - state.x) * model.metric
-        p = model.p * model.metric
-        dH = model.dH * outer(1 / model.metric, 1 / model.metric)
-        q = p / (p @ p); a = q @ s
-        T = 2*a*dH@s - a*a*dH@p + q*(s@dH@s - 2*a*p@dH@s + a*a*p@dH@p)
-        Te = jax.jvp(lambda x: problem.hessian_product(x)(pr.x - state.x), (state.x,), (pr.x - state.x,))[1] / model.metric
-        T = jnp.where(self.ex, Te, T)
-        mu = jnp.maximum(-(s @ (grad + matrix @ s)) / (s @ s), 0)
-        d = -solve_cholesky(cholesky(matrix + mu * jnp.eye(s.size)), T) / 2
-        x = state.x + (s + d) / model.metric
-        ok = (norm(d) <= self.lim * norm(s)) & jnp.all(problem.clip(x) == x)
-        return pr._replace(x=jnp.where(ok, x, pr.x))
+        return propose_within_bounds(problem, state, model.metric, solve, decrease, accuracy)
 
 
 def _natural_metric(
-    problem: Problem, matrix: Array, sample: Sample, fresh: Array, old: Array, x0, mode, w
+    problem: Problem, matrix: Array, sample: Sample, state: State, old: Array
 ) -> Array:
-    """Weights that follow the units of each variable, normalised so that radius 1 is sensible."""
+    """Weights that follow each variable's units: between one over its size, and its stiffness.
+
+    Sizes alone ignore which variables matter, and stiffness alone lets a flat one fly off.
+    """
     grad = problem.projected(sample.x, sample.grad)
-    size = jnp.maximum(jnp.abs(sample.x), jnp.abs(x0))
+    size = jnp.maximum(jnp.abs(sample.x), jnp.abs(state.origin.x))
     stiffness = unit_diagonal(matrix)[1]
-    stiffness = jnp.where(stiffness > 0, stiffness, jnp.sqrt(jnp.abs(grad) / jnp.where(size > 0, size, 1)))
+    stiffness = jnp.where(stiffness > 0, stiffness, jnp.sqrt(divide(jnp.abs(grad), size, jnp.abs(grad))))
+    # A variable at zero has no size, so it borrows one from the longest Newton step.
     reach = largest(divide(grad, stiffness))
     reach = jnp.where(reach > 0, reach, jnp.maximum(largest(stiffness * size), largest(stiffness)))
-    guess = divide(reach, stiffness, 1.0)
-    first = 1 / jnp.where(size > 0, size, jnp.where(guess > 0, guess, 1))
-    old = jnp.where(fresh, first, old)
-    stiffness = jnp.where(stiffness > 0, stiffness, old)
-    rel = jnp.where(x0 == 0, jnp.minimum(old, first), first)
-    rel = jnp.where(size > 0, rel, old)
-    new = stiffness / jnp.exp(jnp.mean(jnp.log(stiffness / old)))
-    new2 = stiffness / jnp.exp(jnp.mean(jnp.log(stiffness / rel)))
-    return jnp.stack([old, rel, jnp.ones_like(old), old ** (1 - w) * new**w, rel ** (1 - w) * new2**w])[mode]
+    inverse = divide(1.0, jnp.where(size > 0, size, divide(reach, stiffness, 1.0)), 1.0)
+    old = jnp.where(state.fresh, inverse, old)
+    relative = jnp.where(state.origin.x == 0, jnp.minimum(old, inverse), inverse)
+    relative = jnp.where(size > 0, relative, old)
+    contrast = jnp.log(jnp.where(stiffness > 0, stiffness, old) / relative)
+    return relative * jnp.exp((contrast - jnp.mean(contrast)) / 2)

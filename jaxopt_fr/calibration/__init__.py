@@ -1,0 +1,1 @@
+"""Fitting models to data: estimates, their uncertainty, and twin experiments."""
