@@ -9,3 +9,6 @@ from .api.multistart import multistart, Multistart
 from .calibration.calibrate import calibrate
 from .calibration.regularisation import Tikhonov
 from .calibration.twin import twin_experiment
+from . import linesearch, conjugacy
+from .api.equations import root, fixed_point
+from .api.minimize import minimize_scalar

@@ -8,6 +8,7 @@ from jax import Array, lax
 from .core.problem import Problem
 from .core.record import Record, static
 from .linalg.basics import (
+    Scalar,
     diagonal,
     diagonal_matrix,
     divide,
@@ -17,8 +18,10 @@ from .linalg.basics import (
     norm,
     outer,
 )
+from .linalg.dense import shifted_cholesky, solve_cholesky
+from .linalg.eigen import map_eigenvalues, unit_diagonal
 
-__all__ = ["BFGS", "DFP", "SR1", "Diagonal", "Exact", "GaussNewton", "SecantDiagonal"]
+__all__ = ["BFGS", "DFP", "SR1", "Clipped", "Diagonal", "Exact", "GaussNewton", "SecantDiagonal", "Shifted"]
 
 
 class Sample(NamedTuple):
@@ -28,6 +31,7 @@ class Sample(NamedTuple):
     fun: Array
     grad: Array
     matrix: Array | None = None
+    residuals: Array | None = None
 
 
 class Curvature(Record):
@@ -72,8 +76,9 @@ class GaussNewton(Curvature):
         return Sample(x, dot(r, r) / 2, matmul(columns, r), matmul(columns, columns.T))
 
     def at(self, problem: Problem, sample: Sample) -> Array:
-        assert sample.matrix is not None
-        return sample.matrix
+        matrix = self.sample(problem, sample.x).matrix if sample.matrix is None else sample.matrix
+        assert matrix is not None
+        return matrix
 
 
 class QuasiNewton(Curvature):
@@ -147,6 +152,37 @@ class SecantDiagonal(QuasiNewton):
 
     def secant(self, matrix: Array, s: Array, y: Array) -> Array:
         return diagonal_matrix(jnp.where(s * y > 0, divide(y, s), diagonal(matrix)))
+
+
+class Modification(Record):
+    """The base of the ways to make a Hessian positive definite, for a line search."""
+
+    def solve(self, matrix: Array, grad: Array) -> Array:
+        scaled, stiffness = unit_diagonal(matrix)
+        stiffness = jnp.where(stiffness > 0, stiffness, 1)
+        return self.solve_scaled(scaled, grad / stiffness) / stiffness
+
+    def solve_scaled(self, matrix: Array, grad: Array) -> Array:
+        raise TypeError(f"{type(self).__name__} must define solve_scaled(matrix, grad).")
+
+
+class Shifted(Modification):
+    """Add multiples of the diagonal until Cholesky's method succeeds. The default; no options."""
+
+    def solve_scaled(self, matrix: Array, grad: Array) -> Array:
+        return solve_cholesky(shifted_cholesky(matrix)[0], grad)
+
+
+class Clipped(Modification):
+    """Raise the eigenvalues to at least `floor`, on a unit diagonal (thesis 3.35).
+
+    It costs more than `Shifted`, but leaves the convex directions as they are.
+    """
+
+    floor: Scalar = 1e-7
+
+    def solve_scaled(self, matrix: Array, grad: Array) -> Array:
+        return matmul(map_eigenvalues(lambda values: 1 / jnp.maximum(values, self.floor), matrix), grad)
 
 
 def initial_matrix(problem: Problem, x: Array, given: Array | float | None) -> Array:

@@ -4,6 +4,8 @@ from .. import curvature, radius, solvers
 from ..core.accuracy import DENSE_LIMIT
 from ..core.record import require_instance
 from ..core.solver import Solver
+from ..solvers.scalar import ScalarSolver
+from ..solvers.unconstrained.default import default_minimiser
 from .task import Task
 
 _DENSE_JACOBIAN_VARIABLES = 1000
@@ -31,7 +33,11 @@ def choose(task: Task, n: int, solver: Solver | None) -> Solver:
                 f"`solver` is {name}, which cannot {what}. Use jo.solvers.{_ABLE[feature]}, or"
                 " leave `solver` out."
             )
-    if solver.needs_residuals and task.kind == "scalar":
+    if solver.only_roots and task.kind != "root":
+        raise ValueError(f"`solver` is {name}, which solves equations: call jo.root or jo.fixed_point.")
+    if isinstance(solver, ScalarSolver) and task.kind != "interval":
+        raise ValueError(f"`solver` is {name}, which searches an interval: call jo.minimize_scalar.")
+    if solver.needs_residuals and task.is_scalar:
         raise ValueError(
             f"`solver` is {name}, which needs residuals here: call jo.least_squares, or use"
             " jo.solvers.Trust() with jo.minimize."
@@ -63,17 +69,14 @@ def _default(task: Task, n: int) -> Solver:
         if small_jacobian:
             return solvers.LevenbergMarquardt()
         return solvers.Steihaug() if task.modes.forward and task.modes.reverse else solvers.LBFGS()
-    if n > DENSE_LIMIT:
-        return solvers.LBFGS()
-    if not task.modes.second:
-        return solvers.Trust()
-    rule = radius.Extrapolated(grow=3.0, poor=0.0)
-    return solvers.Trust(curvature.Exact(), rule, initial_radius=0.5, autoscale=True)
+    if task.kind == "interval":
+        return solvers.CubicInterpolation() if task.modes.first else solvers.QuadraticInterpolation()
+    return default_minimiser(n, task.modes)
 
 
 def _check_derivatives(task: Task, solver: Solver) -> None:
     name = type(solver).__name__
-    if solver.order >= 1 and not (task.modes.forward or task.modes.reverse):
+    if solver.order >= 1 and not task.modes.first:
         raise TypeError(
             f"JAX cannot differentiate the function, and {name} needs its derivative. Give it a"
             " `jax.custom_jvp`, or use solver=jo.solvers.NelderMead()."
@@ -92,7 +95,7 @@ def _check_size(task: Task, n: int, solver: Solver) -> None:
     if task.eq is not None or task.ineq is not None:
         remedy = "AugmentedLagrangian(inner=jo.solvers.LBFGS())"
     else:
-        remedy = {"scalar": "LBFGS()", "residuals": "Steihaug()", "root": "NewtonKrylov()"}[task.kind]
+        remedy = {"residuals": "Steihaug()", "root": "NewtonKrylov()"}.get(task.kind, "LBFGS()")
     if n > limit:
         raise ValueError(
             f"{name} stores dense matrices, and its limit is {limit} variables; this problem has"

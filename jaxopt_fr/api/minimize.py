@@ -1,16 +1,18 @@
-"""`minimize` and `least_squares`."""
+"""`minimize`, `least_squares` and `minimize_scalar`."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..core.record import PyTree
+from ..core.record import PyTree, is_concrete
 from ..core.result import Iterate, Result
 from ..core.solver import Solver
 from ..losses import as_loss
+from ..solvers.scalar import GOLDEN
 from .posing import pose_and_solve
 from .trees import Layout, ravel, working_dtype
 
@@ -103,6 +105,38 @@ def least_squares(
         residuals, x0, args, name="residuals", kind="residuals", reduce=flatten, solver=solver,
         bounds=bounds, eq=eq, ineq=ineq, scale=scale, tol=tol, max_iter=max_iter, has_aux=has_aux,
         history=history, callback=callback, prox=prox,
+    )  # fmt: skip
+
+
+def minimize_scalar(
+    fun: Callable[..., Any],
+    interval: tuple[Any, Any],
+    args: Any = (),
+    *,
+    solver: Solver | None = None,
+    tol: Any = None,
+    max_iter: int | Array | None = None,
+    has_aux: bool = False,
+    history: bool = False,
+    callback: Callable[[Iterate], Any] | None = None,
+) -> Result:
+    """Find a local minimum of `fun(x, *args)` for a number x in `interval`, ends included.
+
+    The default solver is `CubicInterpolation`, or `QuadraticInterpolation` if JAX cannot
+    differentiate the function. `ScalarNewton`, `Chord`, `Secant`, `RegulaFalsi` and `Bisection`
+    are the others. All keep a minimum bracketed. The options are as in `minimize`.
+    """
+    ends = tuple(interval) if hasattr(interval, "__len__") and np.ndim(interval[0]) == 0 else ()
+    if len(ends) != 2 or (is_concrete(ends) and not -np.inf < ends[0] <= ends[1] < np.inf):
+        raise ValueError(
+            f"`interval` must be two finite numbers, the lower first, not {interval!r}. To search"
+            " from a point, call jo.minimize."
+        )
+    # The middle is too often a maximum of a symmetric function.
+    start = ends[0] + GOLDEN * (ends[1] - ends[0])
+    return pose_and_solve(
+        fun, start, args, name="fun", kind="interval", reduce=_scalar, solver=solver, bounds=ends,
+        scale=None, tol=tol, max_iter=max_iter, has_aux=has_aux, history=history, callback=callback,
     )  # fmt: skip
 
 

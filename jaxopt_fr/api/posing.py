@@ -127,7 +127,7 @@ def pose_and_solve(
         trace_prox(prox, layout),
         *read_bounds(bounds, layout),
     )
-    solver = choose(task, layout.size, solver)
+    solver = choose(task, layout.size, solver).for_layout(layout)
     task = task.replace(direct=task.direct or (solver.needs_residuals and solver.max_variables is not None))
     limits = read_limits(tol, max_iter, history, callback, layout, solver.budget)
     scale = read_positive(scale, layout, "scale")

@@ -29,8 +29,8 @@ DIRECT_LIMIT = 24
 class Task(Record):
     """The traced functions of a flat x, in the user's units. Its leaves are the problem's data.
 
-    `objective` returns a value and an auxiliary output. `kind` is "scalar", "residuals" or "root".
-    `direct` differentiates any ODE in them by forward sensitivities alone.
+    `objective` returns a value and an auxiliary output. `kind` is "scalar", "interval",
+    "residuals" or "root". `direct` differentiates any ODE in them by forward sensitivities alone.
     """
 
     objective: Function
@@ -45,6 +45,10 @@ class Task(Record):
     @property
     def functions(self) -> list[Function]:
         return [f for f in (self.objective, self.eq, self.ineq) if f is not None]
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.kind in ("scalar", "interval")
 
     @property
     def integrates(self) -> bool:
@@ -70,8 +74,8 @@ class Task(Record):
             return call(self.objective)(x)[0].astype(x.dtype)
 
         return Problem(
-            fun=objective if self.kind == "scalar" else None,
-            residuals=None if self.kind == "scalar" else objective,
+            fun=objective if self.is_scalar else None,
+            residuals=None if self.is_scalar else objective,
             eq=flat(self.eq),
             ineq=flat(self.ineq),
             lower=self.lower,
@@ -91,6 +95,8 @@ def search(task: Task, solver: Solver, x0: Array, scale: Array | None, limits: L
         problem = problem.replace(lower=jnp.minimum(lower, upper))
     scaled, restore = _rescale(problem, scale)
     state, history = run(solver, scaled, x0 if scale is None else x0 / scale, limits)
+    if solver.order == 0 and not problem.seeks_root:
+        state = state.replace(grad=_gradient_if_any(scaled, state.x))
     force = scaled.unscaled(state.grad - scaled.projected(state.x, state.grad))
     hessian = solver.hessian(state)
     if scale is not None:
@@ -104,12 +110,16 @@ def search(task: Task, solver: Solver, x0: Array, scale: Array | None, limits: L
         njev=state.njev,
         optimality=optimality(scaled, state),
         violation=jnp.maximum(state.violation, largest(jnp.maximum(lower - upper, 0))),
-        multipliers=Multipliers(state.eq, state.ineq, jnp.maximum(force, 0), jnp.maximum(-force, 0)),
+        multipliers=Multipliers(state.eq, state.ineq, jnp.fmax(force, 0), jnp.fmax(-force, 0)),
         aux=state.step_size,
         history=history,
         hessian=hessian,
         integrates=task.integrates,
     )
+
+
+def _gradient_if_any(problem: Problem, x: Array) -> Array:
+    return problem.value_and_grad(x)[1] if problem.modes.first else jnp.full_like(x, jnp.nan)
 
 
 def _rescale(problem: Problem, scale: Array | None) -> tuple[Problem, Callable[[Array], Array]]:

@@ -149,7 +149,8 @@ def _starts(study: Study, starts: Any, key: Any, layout: Layout) -> Any:
         raise ValueError(f"`starts` must be at least 1, not {starts}.")
     if starts == 1:
         return coordinates.pick(coordinates.guess)[None, :]
-    return sample_starts(study, int(starts), read_key(0 if key is None else key))
+    seed = np.zeros(2, np.uint32) if key is None else jax.random.key_data(read_key(key))
+    return sample_starts(study, int(starts), seed)
 
 
 def _regularised(study: Study, term: Tikhonov, layout: Layout) -> Study:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -90,13 +91,8 @@ class Fit(Record):
         They use Student's t if the noise was estimated, and stay within the bounds. They assume
         that the model is nearly linear over the interval; `profile` does not.
         """
-        study, x = self._study, self._flat(self.params)
-        coordinates, (lower, upper) = study.coordinates, study.box()
-        stderr = self._flat(self.stderr)
-        margin = jnp.where(stderr == 0, 0, stderr * self._critical(level))
-        ends = wald_interval(x, margin, coordinates.log)
-        box = coordinates.place(lower, x), coordinates.place(upper, x)
-        return self._layout.unflatten(jnp.clip(ends[0], *box)), self._layout.unflatten(jnp.clip(ends[1], *box))
+        lower, upper = map(self._layout.unflatten, self._interval_ends(level))
+        return lower, upper
 
     def band(
         self, predict: Callable[[PyTree], PyTree] | None = None, level: float = 0.95, *, noise: Any = False
@@ -203,7 +199,11 @@ class Fit(Record):
     def _flat(self, tree: PyTree) -> Array:
         if np.ndim(self.sse):
             raise TypeError("This is a batch of fits: call the method under jax.vmap, or pick one fit.")
-        return jnp.asarray(self._layout.flatten(tree))
+        return jnp.asarray(self._layout.flatten(jax.device_get(tree) if is_concrete(tree) else tree))
+
+    def _interval_ends(self, level: float) -> tuple[Array, Array]:
+        study, flat = self._study, (self._flat(self.params), self._flat(self.stderr))
+        return wald_interval(study.coordinates, (study.lower, study.upper), *flat, self._critical(level))
 
     def _critical(self, level: float) -> Array:
         return critical_value(level, self.dof, self._study.misfit.known).astype(self._layout.dtype)

@@ -1,4 +1,4 @@
-"""Quantiles, confidence intervals and prediction bands from a covariance."""
+"""Quantiles, and confidence intervals from standard errors."""
 
 from typing import Any
 
@@ -8,12 +8,18 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.record import is_concrete
+from .study import Coordinates
 
 
 def critical_value(level: Any, dof: Array, known: bool) -> Array:
     """How many standard errors cover `level`: Student's t, or the normal if the noise is known."""
+    from scipy import special  # Importing it is slow, and few calls need it.
+
     if is_concrete(level) and not 0 < level < 1:
         raise ValueError(f"`level` is a probability such as 0.95, not {level!r}.")
+    if is_concrete(level, dof):
+        tail = (1 + level) / 2
+        return jnp.asarray(special.ndtri(tail) if known else special.stdtrit(int(dof), tail) if int(dof) > 0 else np.inf)
     return jax.scipy.special.ndtri((1 + jnp.asarray(level)) / 2) if known else _student(level, dof)
 
 
@@ -31,8 +37,14 @@ def _student(level: Array, dof: Array) -> Array:
     return jnp.where(dof > 0, jnp.exp(lax.fori_loop(0, 50, halve, start)[0]), jnp.inf)
 
 
-def wald_interval(x: Array, margin: Array, log: tuple[bool, ...]) -> tuple[Array, Array]:
-    """x ± margin. A log parameter's interval is symmetric in its logarithm, so it stays positive."""
-    logged = np.broadcast_to(np.array(log), x.shape)
+@jax.jit
+def wald_interval(
+    coordinates: Coordinates, box: Any, x: Array, error: Array, critical: Array
+) -> tuple[Array, Array]:
+    """Intervals within the box. A log parameter's is symmetric in its logarithm, so positive."""
+    margin, logged = jnp.where(error == 0, 0, error * critical.astype(x.dtype)), np.array(coordinates.log)
     factor = jnp.exp(margin / jnp.where(logged, x, 1))
-    return jnp.where(logged, x / factor, x - margin), jnp.where(logged, x * factor, x + margin)
+    lower, upper = jnp.where(logged, x / factor, x - margin), jnp.where(logged, x * factor, x + margin)
+    if box[0] is None:
+        return lower, upper
+    return jnp.maximum(lower, coordinates.place(box[0], x)), jnp.minimum(upper, coordinates.place(box[1], x))

@@ -18,8 +18,9 @@ class Report(NamedTuple):
 
 def describe(fit: Any) -> Report:
     """The report of a single `Fit`."""
-    flat = [fit.params, fit.stderr, *fit.confidence_intervals(), fit.identifiable, fit.at_bound]
-    values, errors, lower, upper, known, bound = (fit._layout.flatten(jax.device_get(tree)) for tree in flat)
+    trees = jax.device_get([fit.params, fit.stderr, fit.identifiable, fit.at_bound])
+    values, errors, known, bound = map(fit._layout.flatten, trees)
+    lower, upper = jax.device_get(fit._interval_ends(0.95))
     names, free = fit.names, fit._study.coordinates.free
     table = [["parameter", "estimate", "std. error", "95% interval", ""]]
     for i, name in enumerate(names[:_MAX_ROWS]):
@@ -45,7 +46,7 @@ def describe(fit: Any) -> Report:
 def _statistics(fit: Any) -> list[str]:
     misfit = fit._study.misfit
     notes = [
-        f"SSE {float(fit.sse):#.6g} on {int(misfit.count)} observations, {int(fit.dof)} degrees of freedom",
+        f"SSE {float(fit.sse):#.6g} on {np.sum(~np.isnan(misfit.data))} observations, {int(fit.dof)} degrees of freedom",
         f"negative log-likelihood {float(fit.nll):.6g}, AIC {float(fit.aic):.6g}, BIC {float(fit.bic):.6g}",
     ]
     levels = np.sqrt(np.asarray(fit._uncertainty.variances))

@@ -7,6 +7,7 @@ distance over which the objective would change by its own value.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -106,3 +107,33 @@ def secant_accuracy(step: Array, grad: Array, point: Point, origin: Point) -> Ac
     error = relative_error(step, stiffness, point, origin)
     unknown = jnp.isnan(error) | ((stiffness == 0) & jnp.any(grad != 0))
     return Accuracy(jnp.where(unknown, jnp.inf, error), jnp.where(unknown, jnp.inf, decrease))
+
+
+def _root_sizes(point: Point, origin: Point) -> Array:
+    return jnp.abs(point.x) + epsilon(point.x) ** 0.5 * jnp.abs(origin.x)
+
+
+def root_accuracy(step: Array, point: Point, origin: Point) -> Accuracy:
+    """The accuracy implied by an estimate of the step to a root."""
+    error = divide(largest(step), largest(_root_sizes(point, origin)), jnp.inf)
+    return Accuracy(jnp.where(point.fun == 0, 0, jnp.where(error > 0, error, jnp.inf)), point.fun)
+
+
+def backward_error(problem: Problem, point: Point, origin: Point) -> Array:
+    """The relative change in x that would account for the residuals, each in its own units."""
+    x, sizes = point.x, _root_sizes(point, origin)
+    if x.size <= DENSE_LIMIT:
+        r, columns = problem.columns(problem.residual_vector, x)
+        # Rounding in the largest variable spills over into the others.
+        stiffness = jnp.max(jnp.abs(columns), axis=1)
+        spill = 4 * epsilon(x) / default_tolerance(x) * divide(largest(stiffness * sizes), stiffness)
+        reach = matmul(sizes + spill, jnp.abs(columns))
+    else:
+        signs = jnp.sign(jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype) ** 2))
+        if problem.modes.forward:
+            r, change = jax.jvp(problem.residual_vector, (x,), (signs * sizes,))
+        else:
+            r, pull = jax.vjp(problem.residual_vector, x)
+            change = pull(signs)[0] * sizes
+        reach = largest(change)
+    return largest(jnp.where(r == 0, 0, r / jnp.where(jnp.isfinite(reach), reach, 0)))

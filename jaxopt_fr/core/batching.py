@@ -17,14 +17,14 @@ from jax.interpreters import batching, mlir
 from . import kernel
 from .any_mode import Arrays
 from .jaxprs import opened
-from .record import PyTree
+from .record import PyTree, is_concrete
 
 # For each enclosing `vmap`, innermost first, which arguments it batches.
 Levels = tuple[tuple[bool, ...], ...]
 
 
 def execute(function: Callable[..., PyTree], *args: PyTree, fast: bool, in_turn: bool = False) -> PyTree:
-    """Call a function that closes over no tracer. Nothing is differentiated through it.
+    """Call a function as one unit. Nothing is differentiated through it.
 
     `fast` allows a kernel. `in_turn` runs a batch one member at a time on every platform.
     """
@@ -32,7 +32,7 @@ def execute(function: Callable[..., PyTree], *args: PyTree, fast: bool, in_turn:
     jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*args)
     leaves = jax.tree.leaves(args)
     native = fast and kernel.fits(jaxpr)
-    if native or (in_turn and not opened(jaxpr).effects):
+    if is_concrete(jaxpr.consts) and (native or (in_turn and not opened(jaxpr).effects)):
         outputs = _solve_p.bind(*leaves, jaxpr=jaxpr, levels=(), native=native)
     else:
         outputs = jaxpr_as_fun(jaxpr)(*leaves)

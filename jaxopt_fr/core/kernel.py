@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
@@ -86,5 +87,12 @@ def as_kernel(function: Callable[..., list[Array]], *args: Array) -> list[Array]
     """Call the function as one kernel. The mark on an output lands on the call that made it."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    first, *rest = jax.jit(function)(*args)
+    def kernel(*filled: Array) -> list[Array]:
+        given = iter(filled)
+        outputs = function(*(next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in args))
+        # XLA aborts on a kernel that ignores an argument, so one more output reads them all.
+        witness = [arg[(0,) * arg.ndim] != jnp.zeros((), arg.dtype) for arg in filled]
+        return [*outputs, jnp.stack(witness)]
+
+    first, *rest, _ = jax.jit(kernel)(*(arg for arg in args if arg.size))
     return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]

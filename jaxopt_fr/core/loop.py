@@ -33,7 +33,7 @@ class _Carry(NamedTuple):
     threshold: Array
     first_gradient: Array
     idle: Array
-    best: tuple[Array, Array, Array] | None
+    best: tuple[Array, ...] | None
     history: Iterate | None
 
 
@@ -71,7 +71,7 @@ def run(
         history, status = _report(problem, state, carry.history, limits.callback, iterated, status)
         best = carry.best
         if best is not None:
-            best = select(before.fresh | (state.fun < best[1]), (state.x, state.fun, state.grad), best)
+            best = select(before.fresh | (state.fun < best[1]), _essentials(state), best)
         state = state.replace(status=status)
         return _Carry(state, carry.threshold, first_gradient, idle, best, history)
 
@@ -95,10 +95,11 @@ def run(
         return carry._replace(state=state, threshold=state.error * caution)
 
     state = solver.init(problem, problem.clip(x0))
-    best = None if solver.monotone else (state.x, state.fun, state.grad)
+    best = None if solver.monotone else _essentials(state)
     history = _blank_history(problem, state, limits.history)
     carry = _Carry(state, tol, jnp.zeros_like(tol), jnp.int32(0), best, history)
-    if solver.exact_error or not problem.modes.second:
+    verifiable = problem.modes.first if problem.seeks_root else problem.modes.second
+    if solver.exact_error or not verifiable:
         carry = converge(carry)
     elif explicit:
         carry = converge(carry)
@@ -132,8 +133,12 @@ def _conclude(carry: _Carry) -> State:
     if carry.best is None:
         return state
     keep = state.status == Status.CONVERGED
-    x, fun, grad = select(keep, (state.x, state.fun, state.grad), carry.best)
-    return state.replace(x=x, fun=fun, grad=grad)
+    x, fun, grad, violation = select(keep, _essentials(state), carry.best)
+    return state.replace(x=x, fun=fun, grad=grad, violation=violation)
+
+
+def _essentials(state: State) -> tuple[Array, ...]:
+    return state.x, state.fun, state.grad, state.violation
 
 
 def _runaway(problem: Problem, state: State) -> list[tuple[Array, Status]]:

@@ -17,6 +17,10 @@ class Modes(NamedTuple):
     reverse: bool = True
     second: bool = True
 
+    @property
+    def first(self) -> bool:
+        return self.forward or self.reverse
+
 
 def try_trace(function: Callable[..., Any], *args: Any) -> Any:
     """The jaxpr of a derivative, or None if JAX cannot take it."""

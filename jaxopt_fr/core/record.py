@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
+from numbers import Integral
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -69,6 +70,13 @@ def require_positive(record: Record, *names: str) -> None:
 
 def require_fraction(record: Record, *names: str) -> None:
     require(record, "strictly between 0 and 1", lambda value: (value > 0) & (value < 1), *names)
+
+
+def require_count(record: Record, *names: str) -> None:
+    for name in names:
+        value = getattr(record, name)
+        if not (value is None or (isinstance(value, Integral) and int(value) > 0)):
+            raise ValueError(f"{type(record).__name__}: `{name}` must be a positive Python integer, not {value!r}.")
 
 
 def require_instance(name: str, value: Any, kind: type, example: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .accuracy import Accuracy, Point, default_tolerance, is_settled, measure
+from .accuracy import Accuracy, Point, backward_error, default_tolerance, is_settled, measure
 from .problem import Problem
 from .record import Record
 from .status import Status
@@ -95,12 +95,14 @@ class Solver(Record):
     Class attributes:
         handles: Which of "bounds", "eq", "ineq", "prox" and "root" it can honour.
         needs_residuals: Whether it only solves least-squares problems.
+        only_roots: Whether it only solves equations.
         monotone: Whether the current point is always the best. If not, the loop keeps the best.
         budget: The default `max_iter`.
     """
 
     handles: ClassVar[frozenset[str]] = frozenset()
     needs_residuals: ClassVar[bool] = False
+    only_roots: ClassVar[bool] = False
     monotone: ClassVar[bool] = True
     budget: ClassVar[int] = 10_000
 
@@ -133,7 +135,14 @@ class Solver(Record):
 
     def verify(self, problem: Problem, state: State) -> State:
         """The state with its `error` and `settled` measured independently of the method."""
+        if problem.seeks_root:
+            error = backward_error(problem, state.point, state.origin)
+            return state.replace(error=error, settled=error <= default_tolerance(error) ** 0.75)
         return state.rated(measure(problem, state.grad, state.point, state.origin))
+
+    def for_layout(self, layout: Any) -> "Solver":
+        """The solver for variables that come from this pytree layout. Few care."""
+        return self
 
     def hessian(self, state: State) -> Array | None:
         """The current model of the Hessian, for solvers that hold one."""

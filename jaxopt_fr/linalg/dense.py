@@ -24,6 +24,22 @@ def cholesky(matrix: Array) -> Array:
     return lax.scan(eliminate, matrix, index)[1]
 
 
+def shifted_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The factor of a matrix with entries of at most one, and the shift that made it definite."""
+    identity = jnp.eye(matrix.shape[0], dtype=matrix.dtype)
+    least = epsilon(matrix) ** 0.5
+
+    def failed(carry: tuple[Array, Array]) -> Array:
+        return ~jnp.all(diagonal(carry[0]) > least) & (carry[1] <= 4 * matrix.shape[0])
+
+    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = carry[1]
+        shift = jnp.where(shift < 0, 0, jnp.where(shift < 1e-3, jnp.maximum(100 * shift, least), 4 * shift))
+        return cholesky(matrix + shift * identity), shift
+
+    return lax.while_loop(failed, retry, (0 * identity, -jnp.ones((), matrix.dtype)))
+
+
 def solve_upper(upper: Array, b: Array, *, transpose: bool = False) -> Array:
     """Solve R x = b, or Rᵀx = b. An unknown with a zero pivot is set to zero."""
     n = b.size

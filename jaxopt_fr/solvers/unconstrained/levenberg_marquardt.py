@@ -81,7 +81,7 @@ class LevenbergMarquardt(RegionSolver):
         r, columns = problem.columns(problem.residual_vector, x)
         upper, projected = triangularise(columns, r)
         factor = jnp.concatenate([upper, projected[:, None]], axis=1)
-        return Sample(x, dot(r, r) / 2, matmul(projected, upper), factor)
+        return Sample(x, dot(r, r) / 2, matmul(projected, upper), factor, r)
 
     def revise(
         self, problem: Problem, state: State, sample: Sample, accepted: Array

@@ -71,6 +71,8 @@ class RegionSolver(Solver):
 
         model = self.revise(problem, state, sample, accepted)
         state = state.moved(*select(accepted, sample[:3], (state.x, state.fun, state.grad)))
+        if problem.seeks_root and sample.residuals is not None:
+            state = state.replace(violation=jnp.where(accepted, largest(sample.residuals), state.violation))
         radius = jnp.where(
             fresh, self.first_radius(problem, state, model), self.resize(state.step_size, trial)
         )

@@ -14,6 +14,7 @@ from ...linalg.basics import Scalar, divide, dot, largest, matmul, norm, outer, 
 from ...linalg.eigen import unit_diagonal
 from ...linalg.subproblem import more_sorensen
 from ...radius import Lambda1, RadiusRule, Trial
+from .quadratic import QuadraticSolver
 from .region import Proposal, RegionSolver, propose_within_bounds
 
 
@@ -24,7 +25,7 @@ class Quadratic(NamedTuple):
     metric: Array
 
 
-class Trust(RegionSolver):
+class Trust(QuadraticSolver):
     """The trust-region method of the thesis (chapters 6 and 7), with bounds.
 
     Each step minimises a quadratic model exactly within a ball, by the method of Moré and
@@ -44,7 +45,6 @@ class Trust(RegionSolver):
             units. The radii are then relative to a natural first step. A `scale` overrides it.
     """
 
-    curvature: Curvature = BFGS()
     radius: RadiusRule = Lambda1()
     initial_radius: Scalar = 1.0
     max_radius: Scalar = float("inf")
@@ -55,21 +55,9 @@ class Trust(RegionSolver):
     handles = frozenset({"bounds"})
 
     def __post_init__(self) -> None:
-        require_instance("curvature", self.curvature, Curvature, "jo.curvature.BFGS()")
+        super().__post_init__()
         require_instance("radius", self.radius, RadiusRule, "jo.radius.Lambda1()")
         require_positive(self, "initial_radius", "max_radius")
-
-    @property
-    def needs_residuals(self) -> bool:  # type: ignore[override]
-        return self.curvature.needs_residuals
-
-    @property
-    def order(self) -> int:
-        return self.curvature.order
-
-    @property
-    def max_variables(self) -> int:
-        return DENSE_VARIABLES
 
     @property
     def rule(self) -> RadiusRule:
@@ -81,13 +69,9 @@ class Trust(RegionSolver):
     def blank_model(self, problem: Problem, x: Array) -> Quadratic:
         return Quadratic(initial_matrix(problem, x, self.initial_hessian), jnp.ones_like(x))
 
-    def sample(self, problem: Problem, x: Array) -> Sample:
-        return self.curvature.sample(problem, x)
-
     def revise(self, problem: Problem, state: State, sample: Sample, accepted: Array) -> Quadratic:
         old, metric = state.memory.model
-        here = Sample(state.x, state.fun, state.grad)
-        matrix = self.curvature.update(problem, old, here, sample, accepted)
+        matrix = super().revise(problem, state, sample, accepted)
         if self.byrd_skip and isinstance(self.curvature, QuasiNewton):
             wild = sample.fun - state.fun > (state.origin.fun - state.fun) / 2
             matrix = jnp.where(wild, old, matrix)
@@ -106,10 +90,7 @@ class Trust(RegionSolver):
 
     def propose(self, problem: Problem, state: State, model: Quadratic) -> Proposal:
         free = problem.free(state.x, state.grad)
-        newton = newton_step(model.matrix, state.grad, free, state.point, state.origin)
-        accuracy = newton.accuracy
-        if self.order == 2:
-            accuracy = Accuracy(*(jnp.where(newton.convex, part, jnp.inf) for part in accuracy))
+        newton = self.newton(problem, state, model.matrix)
         grad = state.grad / model.metric
         matrix = model.matrix * outer(1 / model.metric, 1 / model.metric)
         whole = newton.step * model.metric
@@ -124,7 +105,7 @@ class Trust(RegionSolver):
         def decrease(step: Array) -> Array:
             return -dot(step, grad + matmul(matrix, step) / 2)
 
-        return propose_within_bounds(problem, state, model.metric, solve, decrease, accuracy)
+        return propose_within_bounds(problem, state, model.metric, solve, decrease, newton.accuracy)
 
 
 def _natural_metric(

@@ -1,0 +1,1 @@
+"""Solvers for equations and fixed points."""

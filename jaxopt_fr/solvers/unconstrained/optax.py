@@ -1,0 +1,75 @@
+"""Any optax transformation as a solver."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.accuracy import default_tolerance, secant_accuracy
+from ...core.problem import Problem
+from ...core.record import static
+from ...core.solver import Solver, State
+from ...core.status import Status, first_that_holds
+from ...linalg.basics import all_finite, divide, epsilon, norm, select
+
+
+class Memory(NamedTuple):
+    """The optimizer's state, and the step to try, of which `State.step_size` is the share."""
+
+    optimizer: Any
+    update: Array
+
+
+class Optax(Solver):
+    """Runs an optax `optimizer`, such as `optax.adam(1e-2)`, to a checked solution.
+
+    Use it to give a familiar optimizer a stopping test, bounds by projection, and derivatives of
+    its solution. It sees the variables in their own pytree. The default `tol` is 1e-6, and the
+    best point is returned if that is not reached. A new optimizer object compiles again.
+    """
+
+    optimizer: Any = static()
+    _layout: Any = static(default=None)
+
+    handles = frozenset({"bounds"})
+    monotone = False
+
+    def __post_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(f"`optimizer` must be one of optax's, such as optax.adam(1e-2), not {self.optimizer!r}.")
+
+    def tolerance(self, x: Array) -> float:
+        return default_tolerance(x) ** 0.75
+
+    def for_layout(self, layout: Any) -> "Optax":
+        plain = layout.structure.num_leaves == len(layout.arrays)
+        return self.replace(_layout=layout if plain else layout.bare)
+
+    def _tree(self, x: Array) -> Any:
+        return x if self._layout is None else self._layout.unflatten(x)
+
+    def _vector(self, tree: Any) -> Array:
+        return tree if self._layout is None else self._layout.flatten(tree)
+
+    def init(self, problem: Problem, x: Array) -> State:
+        return State.at(x, Memory(self.optimizer.init(self._tree(x)), jnp.zeros_like(x)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        import optax  # Importing it takes longer than the rest of the package.
+
+        x = problem.clip(state.x + state.step_size * state.memory.update)
+        fun, grad = problem.value_and_grad(x)
+        update, optimizer = optax.with_extra_args_support(self.optimizer).update(
+            self._tree(grad), state.memory.optimizer, self._tree(x), value=fun, grad=self._tree(grad),
+            value_fn=lambda tree: problem.value(problem.clip(self._vector(tree))),
+        )  # fmt: skip
+        moved = state.moved(x, fun, grad)
+        moved = moved.replace(step_size=jnp.ones_like(fun), memory=Memory(optimizer, self._vector(update).astype(x.dtype)))
+        slope = problem.projected(x, grad)
+        length = divide(norm(x - state.x), norm(grad - state.grad))
+        moved = moved.rated(secant_accuracy(length * slope, slope, moved.point, moved.origin))
+
+        finite = all_finite(fun, grad)
+        after = select(finite | state.fresh, moved, state.replace(step_size=state.step_size / 2)).counted()
+        walled_in = ~finite & (state.fresh | (state.step_size < epsilon(x)))
+        return after.replace(status=first_that_holds((walled_in, Status.NON_FINITE)))
