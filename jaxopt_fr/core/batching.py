@@ -17,6 +17,7 @@ from jax.interpreters import batching, mlir
 from . import kernel
 from .any_mode import Arrays
 from .jaxprs import opened
+from .lowering import for_kernel
 from .record import PyTree, is_concrete
 
 # For each enclosing `vmap`, innermost first, which arguments it batches.
@@ -62,8 +63,9 @@ def _anywhere(*args: Array, jaxpr: Any, levels: Levels, native: bool) -> Arrays:
 
 
 def _on_cpu(*args: Array, jaxpr: Any, levels: Levels, native: bool) -> Arrays:
-    function = _nest(jaxpr, levels, _in_turn)
-    return kernel.as_kernel(function, *args) if native else function(*args)
+    if not native:
+        return _nest(jaxpr, levels, _in_turn)(*args)
+    return kernel.as_kernel(_nest(for_kernel(jaxpr), levels, _in_turn), *args)
 
 
 def _output_types(*args: Any, jaxpr: Any, levels: Levels, native: bool) -> list[Any]:

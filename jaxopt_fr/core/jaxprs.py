@@ -1,5 +1,6 @@
 """Reading and rewriting jaxprs."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -54,17 +55,33 @@ def without_adjoints(jaxpr: Any) -> Any:
     Forward mode then carries states and sensitivities in one pass, where the rule that also
     serves reverse mode needs two.
     """
-    if isinstance(jaxpr, tuple) and type(jaxpr) is tuple:
-        return tuple(map(without_adjoints, jaxpr))
-    if not is_jaxpr(jaxpr) or not any(map(is_integration, equations(jaxpr))):
-        return jaxpr
-    if not isinstance(jaxpr, Jaxpr):
-        return ClosedJaxpr(without_adjoints(jaxpr.jaxpr), jaxpr.consts)
 
-    def rewrite(eqn: JaxprEqn) -> JaxprEqn:
-        if is_integration(eqn):
-            loop = opened(eqn.params["call_jaxpr"]).eqns[0]
-            return loop.replace(invars=eqn.invars, outvars=eqn.outvars)
-        return eqn.replace(params={k: without_adjoints(v) for k, v in eqn.params.items()})
+    def bare(eqn: JaxprEqn) -> JaxprEqn | None:
+        if not is_integration(eqn):
+            return None
+        return opened(eqn.params["call_jaxpr"]).eqns[0].replace(invars=eqn.invars, outvars=eqn.outvars)
 
-    return jaxpr.replace(eqns=[rewrite(eqn) for eqn in jaxpr.eqns])
+    return rewritten(jaxpr, bare)
+
+
+def rewritten(jaxpr: Any, substitute: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
+    """The jaxpr with equations replaced at any depth. Unchanged parts keep their identity."""
+    done: dict[int, Any] = {}
+
+    def visit(value: Any) -> Any:
+        if type(value) is tuple:
+            parts = tuple(map(visit, value))
+            return value if all(map(operator.is_, parts, value)) else parts
+        if is_jaxpr(value) and id(value) not in done:
+            inner = opened(value)
+            eqns = [substitute(eqn) or descend(eqn) for eqn in inner.eqns]
+            changed = inner.replace(eqns=eqns)
+            changed = changed if inner is value else ClosedJaxpr(changed, value.consts)
+            done[id(value)] = value if all(map(operator.is_, eqns, inner.eqns)) else changed
+        return done[id(value)] if is_jaxpr(value) else value
+
+    def descend(eqn: JaxprEqn) -> JaxprEqn:
+        params = {name: visit(value) for name, value in eqn.params.items()}
+        return eqn if all(map(operator.is_, params.values(), eqn.params.values())) else eqn.replace(params=params)
+
+    return visit(jaxpr)

@@ -41,20 +41,21 @@ class LevenbergMarquardt(RegionSolver):
 
     Attributes:
         radius: The rule that resizes the region, from `jo.radius`.
-        initial_radius: The first radius, in multiples of the variables' sizes.
+        initial_radius: The first radius, in multiples of the variables' sizes. A cautious first
+            step keeps more starts in their own valley, and a good model soon lengthens it.
         max_radius: The largest radius, in the same terms.
         secant: Where large residuals make Gauss–Newton slow, learn the missing curvature from the
             gradients, and use it while it predicts better.
     """
 
     radius: RadiusRule = Extrapolated()
-    initial_radius: Scalar = 2.0
+    initial_radius: Scalar = 0.05
     max_radius: Scalar = float("inf")
     secant: bool = static(default=True)
 
     handles = frozenset({"bounds"})
     needs_residuals = True
-    budget = 2000
+    budget = 1000
 
     def __post_init__(self) -> None:
         require_instance("radius", self.radius, RadiusRule, "jo.radius.Extrapolated()")

@@ -1,0 +1,50 @@
+"""Timing, memory and tables."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+
+
+def seconds(call):
+    start = time.perf_counter()
+    value = jax.block_until_ready(call())
+    return time.perf_counter() - start, value
+
+
+def measure(call, repeats=7, budget=4.0):
+    """The first call's time, the least of the later ones, and the value."""
+    first, value = seconds(call)
+    times = [seconds(call)[0]]
+    while len(times) < repeats and sum(times) < budget:
+        times.append(seconds(call)[0])
+    return first, min(times), value
+
+
+def peak_megabytes():
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def isolated(module, function, *args, timeout=300):
+    """Call a function in a fresh process, so that its compilation and its memory are its own."""
+    code = (
+        "import jax, json; jax.config.update('jax_enable_x64', True);"
+        f"import {module} as m; print(json.dumps(m.{function}(*{args!r})))"
+    )
+    try:
+        done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=timeout)
+    except subprocess.TimeoutExpired:
+        return f"over {timeout} s"
+    if done.returncode:
+        return "failed: " + "".join(done.stderr.strip().splitlines()[-1:])[:80]
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def table(title, header, rows):
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")

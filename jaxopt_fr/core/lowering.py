@@ -1,0 +1,86 @@
+"""Spell products and long reductions so that a CPU kernel can hold them.
+
+XLA hands matrix products and reductions of 4,096 entries or more to a library, which a kernel cannot
+call. It keeps products with a vector, and reductions of several arrays at once.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from .jaxprs import opened, rewritten
+
+_LIBRARY_REDUCTION = 4096
+_LIBRARY_PRODUCT = 8
+_REDUCERS = {
+    "reduce_sum": (lax.add, 0.0),
+    "reduce_prod": (lax.mul, 1.0),
+    "reduce_max": (lax.max, -math.inf),
+    "reduce_min": (lax.min, math.inf),
+}
+
+
+def for_kernel(jaxpr: Any) -> Any:
+    """The same computation, with nothing in it that XLA would hand to a library."""
+    return rewritten(jaxpr, _substitute)
+
+
+def _substitute(eqn: JaxprEqn) -> JaxprEqn | None:
+    name = eqn.primitive.name
+    avals: list[Any] = [var.aval for var in eqn.invars]
+    function: Callable[..., Array]
+    if name in _REDUCERS and avals[0].size >= _LIBRARY_REDUCTION:
+        function = partial(_reduce, name=name, axes=eqn.params["axes"])
+    elif name == "dot_general":
+        output: Any = eqn.outvars[0].aval
+        function = partial(_product, numbers=eqn.params["dimension_numbers"], output=output)
+    else:
+        return None
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+    (call,) = opened(jax.make_jaxpr(jax.jit(function))(*shapes)).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+
+
+def _reduce(x: Array, name: str, axes: tuple[int, ...]) -> Array:
+    combine, neutral = _REDUCERS[name]
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        limits = jnp.iinfo(x.dtype)
+        neutral = int(max(min(neutral, limits.max), limits.min))
+    axis = max(axes, key=lambda a: x.shape[a])
+    # The two halves are reduced together. An odd length is padded first.
+    widths = [(0, x.shape[a] % 2 if a == axis else 0) for a in range(x.ndim)]
+    halves = jnp.split(jnp.pad(x, widths, constant_values=neutral), 2, axis)
+    start = (jnp.asarray(neutral, x.dtype),) * 2
+    return combine(*lax.reduce(tuple(halves), start, lambda a, b: tuple(map(combine, a, b)), axes))
+
+
+def _product(a: Array, b: Array, numbers: Any, output: Any) -> Array:
+    def canonical(x: Array, contracted: Any, batched: Any) -> Array:
+        others = [axis for axis in range(x.ndim) if axis not in (*contracted, *batched)]
+        sizes = [math.prod(x.shape[i] for i in axes) for axes in (batched, others, contracted)]
+        return x.astype(output.dtype).transpose(*batched, *others, *contracted).reshape(sizes)
+
+    left, right = (canonical(x, *axes) for x, *axes in zip((a, b), *numbers, strict=True))
+    (batch, m, k), n = left.shape, right.shape[1]
+    if m == n == 1:
+        terms = left * right
+        short = terms.size < _LIBRARY_REDUCTION
+        result = jnp.sum(terms, axis=2) if short else _reduce(terms, "reduce_sum", (2,))
+    elif output.size * k == 0 or (batch == 1 and (min(m, n) == 1 or max(m, n, k) < _LIBRARY_PRODUCT)):
+        return lax.dot_general(a, b, numbers, preferred_element_type=output.dtype)
+    else:
+        result = lax.map(lambda pair: _by_rows(*pair), (left, right))
+    return result.reshape(output.shape).astype(output.dtype)
+
+
+def _by_rows(left: Array, right: Array) -> Array:
+    """left @ right.T, as one product with a vector for each row of the shorter."""
+    if len(left) > len(right):
+        return _by_rows(right, left).T
+    return lax.map(lambda row: right @ row, left)
