@@ -65,7 +65,7 @@ class Task(Record):
         def call(function: Function) -> Callable[[Array], Any]:
             if any_mode:
                 return function.in_any_mode
-            return function if self.modes.reverse else function.direct
+            return function if self.modes.reverse and self.integrates else function.direct
 
         def flat(function: Function | None) -> Callable[[Array], Array] | None:
             return function and (lambda x: ravel(call(function)(x), x.dtype))  # type: ignore[return-value]

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 # The name of the jitted call that integrates an ODE, by which programs recognise one.
@@ -62,6 +63,14 @@ def without_adjoints(jaxpr: Any) -> Any:
         return opened(eqn.params["call_jaxpr"]).eqns[0].replace(invars=eqn.invars, outvars=eqn.outvars)
 
     return rewritten(jaxpr, bare)
+
+
+def as_call(function: Callable[..., Any], eqn: JaxprEqn) -> JaxprEqn:
+    """An equation that computes the outputs of `eqn` from its inputs by a function."""
+    avals: list[Any] = [var.aval for var in eqn.invars]
+    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+    (call,) = opened(jax.make_jaxpr(jax.jit(function))(*shapes)).eqns
+    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
 
 
 def rewritten(jaxpr: Any, substitute: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:

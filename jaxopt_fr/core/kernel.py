@@ -6,9 +6,10 @@ it is made only on verified versions of JAX, for small programs made of verified
 
 import contextlib
 import contextvars
+import functools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -87,12 +88,23 @@ def as_kernel(function: Callable[..., list[Array]], *args: Array) -> list[Array]
     """Call the function as one kernel. The mark on an output lands on the call that made it."""
     from jax.experimental.xla_metadata import set_xla_metadata
 
+    call = _call_reading_all if jax.__version_info__ < (0, 12) else _call
+    first, *rest = call(function, args)
+    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
+
+
+def _call(function: Callable[..., list[Array]], args: Sequence[Array]) -> list[Array]:
+    return jax.jit(function)(*args)
+
+
+def _call_reading_all(function: Callable[..., list[Array]], args: Sequence[Array]) -> list[Array]:
+    """Older XLA aborts on a kernel that ignores an argument, so one more output reads them all."""
+
     def kernel(*filled: Array) -> list[Array]:
         given = iter(filled)
         outputs = function(*(next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in args))
-        # XLA aborts on a kernel that ignores an argument, so one more output reads them all.
-        witness = [arg[(0,) * arg.ndim] != jnp.zeros((), arg.dtype) for arg in filled]
-        return [*outputs, jnp.stack(witness)]
+        reads = [arg[(0,) * arg.ndim] != jnp.zeros((), arg.dtype) for arg in filled]
+        return [*outputs, functools.reduce(jnp.logical_xor, reads)]
 
-    first, *rest, _ = jax.jit(kernel)(*(arg for arg in args if arg.size))
-    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
+    # A constant argument would be folded into the kernel, and so be ignored after all.
+    return _call(kernel, jax.lax.optimization_barrier([arg for arg in args if arg.size]))[:-1]

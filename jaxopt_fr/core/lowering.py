@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from .jaxprs import opened, rewritten
+from .jaxprs import as_call, rewritten
 
 _LIBRARY_REDUCTION = 4096
-_LIBRARY_PRODUCT = 8
+_FUSED_PRODUCT = 128
 _REDUCERS = {
     "reduce_sum": (lax.add, 0.0),
     "reduce_prod": (lax.mul, 1.0),
@@ -42,9 +42,7 @@ def _substitute(eqn: JaxprEqn) -> JaxprEqn | None:
         function = partial(_product, numbers=eqn.params["dimension_numbers"], output=output)
     else:
         return None
-    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
-    (call,) = opened(jax.make_jaxpr(jax.jit(function))(*shapes)).eqns
-    return call.replace(invars=eqn.invars, outvars=eqn.outvars)
+    return as_call(function, eqn)
 
 
 def _reduce(x: Array, name: str, axes: tuple[int, ...]) -> Array:
@@ -68,11 +66,11 @@ def _product(a: Array, b: Array, numbers: Any, output: Any) -> Array:
 
     left, right = (canonical(x, *axes) for x, *axes in zip((a, b), *numbers, strict=True))
     (batch, m, k), n = left.shape, right.shape[1]
-    if m == n == 1:
-        terms = left * right
+    if m == n == 1 or output.size * k <= _FUSED_PRODUCT:
+        terms = left[:, :, None, :] * right[:, None, :, :]
         short = terms.size < _LIBRARY_REDUCTION
-        result = jnp.sum(terms, axis=2) if short else _reduce(terms, "reduce_sum", (2,))
-    elif output.size * k == 0 or (batch == 1 and (min(m, n) == 1 or max(m, n, k) < _LIBRARY_PRODUCT)):
+        result = jnp.sum(terms, axis=3) if short else _reduce(terms, "reduce_sum", (3,))
+    elif batch == 1 and min(m, n) == 1:
         return lax.dot_general(a, b, numbers, preferred_element_type=output.dtype)
     else:
         result = lax.map(lambda pair: _by_rows(*pair), (left, right))

@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 from .any_mode import Arrays, any_mode
+from .division import with_cheap_quotients
 from .fingerprint import fingerprint, has_loose_rule
 from .jaxprs import equations, is_integration, opened, without_adjoints
 from .modes import Modes, probe, trace_forward, trace_reverse
@@ -44,7 +45,14 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
     def __call__(self, constants: Sequence[Array], *inputs: PyTree) -> PyTree:
-        outputs = jaxpr_as_fun(self.jaxpr)(*constants, *jax.tree.leaves(inputs))
+        return self._evaluate(self.jaxpr, constants, inputs)
+
+    def direct(self, constants: Sequence[Array], *inputs: PyTree) -> PyTree:
+        """The same call, made fast for forward mode. It may allow no other."""
+        return self._evaluate(self._forward_jaxpr, constants, inputs)
+
+    def _evaluate(self, jaxpr: Any, constants: Sequence[Array], inputs: PyTree) -> PyTree:
+        outputs = jaxpr_as_fun(jaxpr)(*constants, *jax.tree.leaves(inputs))
         return self.out_tree.unflatten(map(jnp.asarray, outputs))
 
     def in_any_mode(self, constants: Sequence[Array], *inputs: PyTree) -> PyTree:
@@ -80,11 +88,8 @@ class Program:
         return Modes() if self.is_plain else probe(*self._probe)
 
     @cached_property
-    def direct(self) -> "Program":
-        """The same program for forward mode alone, which is faster if it integrates an ODE."""
-        if not self.integrates:
-            return self
-        return Program(without_adjoints(self.jaxpr), self.out_tree)
+    def _forward_jaxpr(self) -> Any:
+        return with_cheap_quotients(without_adjoints(self.jaxpr))
 
     @property
     def _probe(self) -> tuple[Callable[[Arrays, Array], Arrays], Any, Any]:

@@ -9,6 +9,10 @@ from jax import Array, lax
 from .basics import SMALL, diagonal, divide, epsilon, matmul, outer, put, take
 
 
+# Up to this order, straight-line code runs faster than a loop and compiles as fast.
+_UNROLLED = 4
+
+
 def cholesky(matrix: Array) -> Array:
     """Upper triangular R with RᵀR = matrix. It holds NaN unless the matrix is positive definite."""
     n = matrix.shape[0]
@@ -51,12 +55,16 @@ def solve_upper(upper: Array, b: Array, *, transpose: bool = False) -> Array:
     index = jnp.arange(n)
     inverse = divide(1.0, pivots)
 
-    def substitute(x: Array, k: Array) -> tuple[Array, None]:
+    def substitute(x: Array, k: Array | int) -> tuple[Array, None]:
         known = take(x, k) * take(inverse, k)
         column = take(upper, k, axis=0 if transpose else 1)
         return jnp.where(index == k, known, x - known * column), None
 
-    return lax.scan(substitute, b, index, reverse=not transpose)[0]
+    if n > _UNROLLED:
+        return lax.scan(substitute, b, index, reverse=not transpose)[0]
+    for k in range(n) if transpose else reversed(range(n)):
+        b, _ = substitute(b, k)
+    return b
 
 
 def solve_cholesky(upper: Array, b: Array) -> Array:
@@ -70,30 +78,46 @@ def triangularise(columns: Array, b: Array) -> tuple[Array, Array]:
     """
     n, m = columns.shape
     work = jnp.concatenate([columns, b[None, :]])
-    negligible = epsilon(b) ** 1.6 * jnp.sum(columns**2, axis=1)
     if n <= SMALL:
-        rows = _gram_schmidt(work, negligible)
+        rows = _gram_schmidt(work)
     else:
         work = jnp.pad(work, ((0, 0), (0, max(0, n + 1 - m))))
         full = jnp.linalg.qr(work.T, mode="r")
-        regular = jnp.all(diagonal(full)[:n] ** 2 > negligible)
-        rows = lax.cond(regular, lambda: full[:n], lambda: _gram_schmidt(full.T, negligible))
+        regular = ~jnp.any(_is_dependent(diagonal(full) ** 2, jnp.sum(full**2, axis=0))[:n])
+        rows = lax.cond(regular, lambda: full[:n], lambda: _gram_schmidt(full.T))
     return rows[:, :n], rows[:, n]
 
 
-def _gram_schmidt(work: Array, negligible: Array) -> Array:
+def _is_dependent(remaining: Array, explained: Array) -> Array:
+    return remaining <= epsilon(remaining) ** 1.6 * explained
+
+
+def _gram_schmidt(work: Array) -> Array:
     """Modified Gram–Schmidt, which is backward stable when b is carried as a last column."""
-    index = jnp.arange(work.shape[0])
+    n = len(work) - 1
 
-    def orthogonalise(rest: Array, k: Array) -> tuple[Array, Array]:
-        column = take(rest, k)
-        products = matmul(rest, column)
+    def project(rest: Array, explained: Array, k: Array | int) -> tuple[Array, Array]:
+        """Row k of R, and the multiples of column k that the others lose."""
+        products = matmul(rest, take(rest, k))
         square = take(products, k)
-        inverse = jnp.where(square <= take(negligible, k), 0, 1 / square)
-        row = jnp.where(index >= k, products * jnp.sqrt(inverse), 0)
-        return rest - outer(products * inverse, column), row
+        inverse = jnp.where(_is_dependent(square, take(explained, k)), 0, 1 / square)
+        return products * jnp.sqrt(inverse), products * inverse
 
-    return lax.scan(orthogonalise, work, index[:-1])[1]
+    def orthogonalise(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        rest, explained = carry
+        row, shares = project(rest, explained, k)
+        row = jnp.where(jnp.arange(n + 1) >= k, row, 0)
+        return (rest - outer(shares, take(rest, k)), explained + row**2), row
+
+    explained = jnp.zeros(n + 1, work.dtype)
+    if n > _UNROLLED:
+        return lax.scan(orthogonalise, (work, explained), jnp.arange(n))[1]
+    rows = []
+    for k in range(n):
+        row, shares = project(work, explained, 0)
+        work, explained = work[1:] - outer(shares[1:], work[0]), (explained + row**2)[1:]
+        rows.append(jnp.pad(row, (k, 0)))
+    return jnp.stack(rows)
 
 
 def invert(matrix: Array) -> Array:

@@ -82,7 +82,8 @@ class LevenbergMarquardt(RegionSolver):
         r, columns = problem.columns(problem.residual_vector, x)
         upper, projected = triangularise(columns, r)
         factor = jnp.concatenate([upper, projected[:, None]], axis=1)
-        return Sample(x, dot(r, r) / 2, matmul(projected, upper), factor, r)
+        products = matmul(jnp.concatenate([columns, r[None, :]]), r)
+        return Sample(x, products[-1] / 2, products[:-1], factor, r)
 
     def revise(
         self, problem: Problem, state: State, sample: Sample, accepted: Array
