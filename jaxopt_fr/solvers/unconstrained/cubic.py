@@ -45,7 +45,8 @@ class CubicRegularisation(QuadraticSolver):
         size = jnp.where(norm(state.x) > 0, norm(state.x), 1)
         return divide(size**2, jnp.maximum(norm(state.grad), 1e-3 * size * largest(model)), 1.0)
 
-    def resize(self, radius: Array, trial: Trial) -> Array:
+    def resize(self, state: State, trial: Trial) -> Array:
+        radius = state.step_size
         # σ only acts once σ‖s‖³ rivals the predicted decrease, so it need not stray far from that.
         acting = divide(trial.length**3, trial.predicted, radius)
         ceiling = acting * jnp.where(trial.ratio < self.radius.accept, 10, epsilon(radius) ** -0.5)

@@ -41,15 +41,17 @@ class LevenbergMarquardt(RegionSolver):
 
     Attributes:
         radius: The rule that resizes the region, from `jo.radius`.
-        initial_radius: The first radius, in multiples of the variables' sizes. A cautious first
-            step keeps more starts in their own valley, and a good model soon lengthens it.
+        initial_radius: The first radius, in multiples of the variables' sizes.
+        cautious_radius: The first step is kept only if the model predicted it well. If not, the
+            solve begins again with this radius, which keeps more starts in their own valley.
         max_radius: The largest radius, in the same terms.
         secant: Where large residuals make Gauss–Newton slow, learn the missing curvature from the
             gradients, and use it while it predicts better.
     """
 
     radius: RadiusRule = Extrapolated()
-    initial_radius: Scalar = 0.05
+    initial_radius: Scalar = 1.0
+    cautious_radius: Scalar = 0.1
     max_radius: Scalar = float("inf")
     secant: bool = static(default=True)
 
@@ -59,7 +61,7 @@ class LevenbergMarquardt(RegionSolver):
 
     def __post_init__(self) -> None:
         require_instance("radius", self.radius, RadiusRule, "jo.radius.Extrapolated()")
-        require_positive(self, "initial_radius", "max_radius")
+        require_positive(self, "initial_radius", "cautious_radius", "max_radius")
 
     @property
     def exact_error(self) -> bool:
@@ -97,8 +99,13 @@ class LevenbergMarquardt(RegionSolver):
     def first_radius(self, problem: Problem, state: State, model: Linearisation) -> Array:
         return jnp.minimum(self.initial_radius, self.max_radius) * jnp.ones_like(state.fun)
 
-    def resize(self, radius: Array, trial: Trial) -> Array:
-        return jnp.minimum(self.radius.resize(radius, trial), self.max_radius)
+    def accepts(self, state: State, trial: Trial) -> Array:
+        return trial.ratio >= jnp.where(state.nit == 0, self.radius.good, self.radius.accept)
+
+    def resize(self, state: State, trial: Trial) -> Array:
+        radius = jnp.minimum(self.radius.resize(state.step_size, trial), self.max_radius)
+        retreat = (state.nit == 0) & ~self.accepts(state, trial)
+        return jnp.where(retreat, jnp.minimum(self.cautious_radius, trial.length / 2), radius)
 
     def propose(self, problem: Problem, state: State, model: Linearisation) -> Proposal:
         metric = _metric(problem, state, model)

@@ -50,8 +50,11 @@ class RegionSolver(Solver):
     def first_radius(self, problem: Problem, state: State, model: Any) -> Array:
         return jnp.ones_like(state.fun)
 
-    def resize(self, radius: Array, trial: Trial) -> Array:
-        return self.rule.resize(radius, trial)
+    def accepts(self, state: State, trial: Trial) -> Array:
+        return trial.ratio >= self.rule.accept
+
+    def resize(self, state: State, trial: Trial) -> Array:
+        return self.rule.resize(state.step_size, trial)
 
     def propose(self, problem: Problem, state: State, model: Any) -> Proposal:
         """Minimise the model within `state.step_size`."""
@@ -67,14 +70,14 @@ class RegionSolver(Solver):
         sample = self.sample(problem, tried.x)
         finite = all_finite(sample.fun, sample.grad)
         trial = _judge(state, sample, tried, finite)
-        accepted = fresh | (trial.ratio >= self.rule.accept)
+        accepted = fresh | self.accepts(state, trial)
 
         model = self.revise(problem, state, sample, accepted)
         state = state.moved(*select(accepted, sample[:3], (state.x, state.fun, state.grad)))
         if problem.seeks_root and sample.residuals is not None:
             state = state.replace(violation=jnp.where(accepted, largest(sample.residuals), state.violation))
         radius = jnp.where(
-            fresh, self.first_radius(problem, state, model), self.resize(state.step_size, trial)
+            fresh, self.first_radius(problem, state, model), self.resize(state, trial)
         )
         state = state.counted().replace(step_size=radius.astype(state.fun.dtype))
         proposal = self.propose(problem, state, model)

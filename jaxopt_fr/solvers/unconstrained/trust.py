@@ -83,7 +83,8 @@ class Trust(QuadraticSolver):
     def first_radius(self, problem: Problem, state: State, model: Quadratic) -> Array:
         return jnp.minimum(self.initial_radius, self.max_radius) * jnp.ones_like(state.fun)
 
-    def resize(self, radius: Array, trial: Trial) -> Array:
+    def resize(self, state: State, trial: Trial) -> Array:
+        radius = state.step_size
         # Unbounded growth while steps stay inside would overflow, and take as long to undo.
         ceiling = jnp.minimum(self.max_radius, jnp.maximum(radius, 1e6 * trial.length))
         return jnp.minimum(self.radius.resize(radius, trial), ceiling)
