@@ -26,7 +26,9 @@ class Workload(NamedTuple):
 def twin(_):
     model = w.twin_model()
     data = np.asarray(model(w.TWIN_TRUTH))
-    return Workload(lambda p, d: (model(p) - d).ravel(), w.TWIN_STARTS, lambda x: (x, data), w.twin_recovered)
+    return Workload(
+        lambda p, d: (model(p) - d).ravel(), w.TWIN_STARTS, lambda x: (x, data), w.twin_recovered
+    )
 
 
 def _diffrax_states(p, forward):
@@ -42,7 +44,9 @@ def _diffrax_states(p, forward):
 def pelts(contender):
     def ours(u, data):
         p = jnp.exp(u)
-        return (jo.solve_ode(w.pelts_rhs, p[4:], demo.YEARS, (p,), rtol=1e-7, atol=1e-9) - data).ravel()
+        return (
+            jo.solve_ode(w.pelts_rhs, p[4:], demo.YEARS, (p,), rtol=1e-7, atol=1e-9) - data
+        ).ravel()
 
     def theirs(u, data):
         return (_diffrax_states(jnp.exp(u), "BFGS" not in contender) - data).ravel()
@@ -59,7 +63,10 @@ def peaks(_, count=10_000, points=64):
     data, truth = w.peak_data(count, points)
 
     def solved(xs):
-        found, true = (np.sum((np.asarray(w.peak(p.T[:, :, None], points)) - data) ** 2, axis=1) for p in (xs, truth))
+        found, true = (
+            np.sum((np.asarray(w.peak(p.T[:, :, None], points)) - data) ** 2, axis=1)
+            for p in (xs, truth)
+        )
         return int(np.sum(found <= true))
 
     return Workload(w.peak_residuals, data, lambda d: (jnp.asarray(w.PEAK_START), d), solved)
@@ -73,12 +80,16 @@ def _solve_one(solver, load):
     if library == "JAXopt":
         import jaxopt
 
-        lm = jaxopt.LevenbergMarquardt(load.residuals, maxiter=100, tol=1e-6, solver="cholesky", materialize_jac=True)
+        lm = jaxopt.LevenbergMarquardt(
+            load.residuals, maxiter=100, tol=1e-6, solver="cholesky", materialize_jac=True
+        )
         return lambda x, d: lm.run(x, d).params
     import optimistix
 
     kind = optimistix.BFGS if method == "BFGS" else optimistix.LevenbergMarquardt
-    return lambda x, d: optimistix.least_squares(load.residuals, kind(1e-8, 1e-8), x, d, throw=False).value
+    return lambda x, d: (
+        optimistix.least_squares(load.residuals, kind(1e-8, 1e-8), x, d, throw=False).value
+    )
 
 
 def _scipy(load):
@@ -90,7 +101,9 @@ def _scipy(load):
         def residuals(v):
             return np.nan_to_num(np.asarray(fun(v, d)), nan=1e10, posinf=1e10, neginf=-1e10)
 
-        return scipy.optimize.least_squares(residuals, np.asarray(x), lambda v: np.asarray(jac(v, d)), method="lm").x
+        return scipy.optimize.least_squares(
+            residuals, np.asarray(x), lambda v: np.asarray(jac(v, d)), method="lm"
+        ).x
 
     return lambda: np.stack([one(*load.pose(item)) for item in load.items])
 
@@ -117,26 +130,46 @@ def call_of(solver, batching, load):
 def run_one(workload, solver, batching, *sizes):
     load = globals()[workload](solver, *sizes)
     first, warm, xs = measure(call_of(solver, batching, load))
-    return {"first": first, "warm": warm, "memory": peak_megabytes(), "solved": load.solved(np.asarray(xs))}
+    return {
+        "first": first,
+        "warm": warm,
+        "memory": peak_megabytes(),
+        "solved": load.solved(np.asarray(xs)),
+    }
 
 
 OURS = {"twin": "vmap", "pelts": "multistart", "peaks": "vmap"}
 PEERS = [
-    *((solver, way) for solver in ("Optimistix LM", "Optimistix BFGS", "JAXopt LM") for way in ("vmap", "lax.map")),
+    *(
+        (solver, way)
+        for solver in ("Optimistix LM", "Optimistix BFGS", "JAXopt LM")
+        for way in ("vmap", "lax.map")
+    ),
     ("SciPy lm", "loop"),
 ]
 
 
 def main():
     for workload, headline in OURS.items():
-        ours = [("jaxopt_fr LM", way) for way in sorted({"vmap", "multistart"}, key=lambda way: way != headline)]
-        found = {entry: isolated(__name__, "run_one", workload, *entry, timeout=90) for entry in ours + PEERS}
+        ours = [
+            ("jaxopt_fr LM", way)
+            for way in sorted({"vmap", "multistart"}, key=lambda way: way != headline)
+        ]
+        found = {
+            entry: isolated(__name__, "run_one", workload, *entry, timeout=90)
+            for entry in ours + PEERS
+        }
         base, rows = found[ours[0]]["warm"], []
         for entry, r in found.items():
             if isinstance(r, str):
                 rows.append([*entry, r, "", "", "", ""])
                 continue
-            figures = f"{1e3 * r['warm']:.0f}", f"{r['warm'] / base:.1f}", f"{r['first']:.1f}", f"{r['memory']:.0f}"
+            figures = (
+                f"{1e3 * r['warm']:.0f}",
+                f"{r['warm'] / base:.1f}",
+                f"{r['first']:.1f}",
+                f"{r['memory']:.0f}",
+            )
             rows.append([*entry, *figures, r["solved"]])
         header = ["solver", "batching", "warm ms", "over ours", "first s", "peak MB", "solved"]
         table(f"{workload}, JAX {jax.__version__}", header, rows)

@@ -36,7 +36,9 @@ def isolated(module, function, *args, timeout=300):
         f"import {module} as m; print(json.dumps(m.{function}(*{args!r})))"
     )
     try:
-        done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=timeout)
+        done = subprocess.run(
+            [sys.executable, "-c", code], capture_output=True, text=True, timeout=timeout
+        )
     except subprocess.TimeoutExpired:
         return f"over {timeout} s"
     if done.returncode:

@@ -9,7 +9,9 @@ from jax import lax
 TWIN_TRUTH = np.array([1, 1, 0.4, 0.2, 0.2, 0.1])
 TWIN_SCALE = np.array([0.3, 0.3, 0.12, 0.12, 0.12, 0.03])
 TWIN_STARTS = np.array(
-    list(itertools.product((0.8, 1.2), (0.8, 1.2), (0.3, 0.5), (0.1, 0.3), (0.1, 0.3), (0.08, 0.12)))
+    list(
+        itertools.product((0.8, 1.2), (0.8, 1.2), (0.3, 0.5), (0.1, 0.3), (0.1, 0.3), (0.08, 0.12))
+    )
 )
 
 
@@ -62,4 +64,6 @@ def peak_data(count=10_000, points=64):
     """Noisy curves, one a row, and the parameters that made them."""
     rng = np.random.default_rng(0)
     truth = rng.uniform([1, -1, 0.6, 0], [3, 1, 1.5, 0.5], (count, 4))
-    return np.asarray(peak(truth.T[:, :, None], points)) + rng.normal(0, 0.05, (count, points)), truth
+    return np.asarray(peak(truth.T[:, :, None], points)) + rng.normal(
+        0, 0.05, (count, points)
+    ), truth

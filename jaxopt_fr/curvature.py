@@ -21,7 +21,17 @@ from .linalg.basics import (
 from .linalg.dense import shifted_cholesky, solve_cholesky
 from .linalg.eigen import map_eigenvalues, unit_diagonal
 
-__all__ = ["BFGS", "DFP", "SR1", "Clipped", "Diagonal", "Exact", "GaussNewton", "SecantDiagonal", "Shifted"]
+__all__ = [
+    "BFGS",
+    "DFP",
+    "SR1",
+    "Clipped",
+    "Diagonal",
+    "Exact",
+    "GaussNewton",
+    "SecantDiagonal",
+    "Shifted",
+]
 
 
 class Sample(NamedTuple):
@@ -182,7 +192,9 @@ class Clipped(Modification):
     floor: Scalar = 1e-7
 
     def solve_scaled(self, matrix: Array, grad: Array) -> Array:
-        return matmul(map_eigenvalues(lambda values: 1 / jnp.maximum(values, self.floor), matrix), grad)
+        return matmul(
+            map_eigenvalues(lambda values: 1 / jnp.maximum(values, self.floor), matrix), grad
+        )
 
 
 def initial_matrix(problem: Problem, x: Array, given: Array | float | None) -> Array:

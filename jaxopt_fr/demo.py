@@ -28,7 +28,9 @@ GUESS = {"birth": 0.55, "predation": 0.028, "death": 0.8, "gain": 0.024, "y0": [
 def lotka_volterra(t: Array, y: Array, p: PyTree) -> Array:
     hare, lynx = y
     meetings = hare * lynx
-    return jnp.array([p["birth"] * hare - p["predation"] * meetings, p["gain"] * meetings - p["death"] * lynx])
+    return jnp.array(
+        [p["birth"] * hare - p["predation"] * meetings, p["gain"] * meetings - p["death"] * lynx]
+    )
 
 
 def populations(p: PyTree, years: np.ndarray = YEARS) -> Array:

@@ -133,6 +133,8 @@ class Extrapolated(StepLength):
     def resize(self, radius: Array, trial: Trial) -> Array:
         growth = jnp.minimum(jnp.sqrt(_TOLERATED_ERROR / jnp.abs(1 - trial.ratio)), self.leap)
         resized = super().resize(radius, trial)
-        resized = jnp.where(trial.ratio >= self.good, jnp.maximum(resized, growth * trial.length), resized)
+        resized = jnp.where(
+            trial.ratio >= self.good, jnp.maximum(resized, growth * trial.length), resized
+        )
         doubtful = (trial.ratio >= self.accept) & (trial.ratio < self.poor)
         return jnp.where(doubtful, self.shrink * trial.length, resized)

@@ -1,7 +1,6 @@
 """Pick a solver from the form of a problem, and check that a given one can honour it."""
 
-from .. import curvature, radius, solvers
-from ..core.accuracy import DENSE_LIMIT
+from .. import curvature, solvers
 from ..core.record import require_instance
 from ..core.solver import Solver
 from ..solvers.scalar import ScalarSolver
@@ -34,9 +33,13 @@ def choose(task: Task, n: int, solver: Solver | None) -> Solver:
                 " leave `solver` out."
             )
     if solver.only_roots and task.kind != "root":
-        raise ValueError(f"`solver` is {name}, which solves equations: call jo.root or jo.fixed_point.")
+        raise ValueError(
+            f"`solver` is {name}, which solves equations: call jo.root or jo.fixed_point."
+        )
     if isinstance(solver, ScalarSolver) and task.kind != "interval":
-        raise ValueError(f"`solver` is {name}, which searches an interval: call jo.minimize_scalar.")
+        raise ValueError(
+            f"`solver` is {name}, which searches an interval: call jo.minimize_scalar."
+        )
     if solver.needs_residuals and task.is_scalar:
         raise ValueError(
             f"`solver` is {name}, which needs residuals here: call jo.least_squares, or use"
@@ -58,7 +61,9 @@ def _residual_count(task: Task) -> int:
 
 
 def _default(task: Task, n: int) -> Solver:
-    small_jacobian = n <= _DENSE_JACOBIAN_VARIABLES and n * _residual_count(task) <= _DENSE_JACOBIAN_ENTRIES
+    small_jacobian = (
+        n <= _DENSE_JACOBIAN_VARIABLES and n * _residual_count(task) <= _DENSE_JACOBIAN_ENTRIES
+    )
     if task.kind == "root":
         return solvers.NewtonRoot() if small_jacobian else solvers.NewtonKrylov()
     if task.prox is not None:
@@ -70,7 +75,9 @@ def _default(task: Task, n: int) -> Solver:
             return solvers.LevenbergMarquardt()
         return solvers.Steihaug() if task.modes.forward and task.modes.reverse else solvers.LBFGS()
     if task.kind == "interval":
-        return solvers.CubicInterpolation() if task.modes.first else solvers.QuadraticInterpolation()
+        return (
+            solvers.CubicInterpolation() if task.modes.first else solvers.QuadraticInterpolation()
+        )
     return default_minimiser(n, task.modes)
 
 

@@ -165,7 +165,9 @@ def read_positive(prefix: PyTree, layout: Layout, name: str) -> Any:
     vector = layout.spread(prefix, 1.0, name)
     if is_concrete(vector) and not (valid := (vector > 0) & np.isfinite(vector)).all():
         i = int(np.argmin(valid))
-        raise ValueError(f"`{name}` must be positive and finite, but is {vector[i]} for {layout.names()[i]}.")
+        raise ValueError(
+            f"`{name}` must be positive and finite, but is {vector[i]} for {layout.names()[i]}."
+        )
     return vector
 
 
@@ -178,7 +180,9 @@ class _Callback(NamedTuple):
     def __call__(self, iterate: Iterate) -> np.bool_:
         iterate = jax.tree.map(lambda leaf: np.asarray(leaf)[()], iterate)
         try:
-            return np.bool_(bool(self.function(iterate.replace(x=self.layout.unflatten(iterate.x)))))
+            return np.bool_(
+                bool(self.function(iterate.replace(x=self.layout.unflatten(iterate.x))))
+            )
         except StopIteration:
             return np.bool_(True)
 
@@ -188,7 +192,9 @@ def read_limits(
 ) -> Limits:
     if not (tol is None or isinstance(tol, Criterion)):
         if not (isinstance(tol, Real | jax.Array | np.ndarray) and np.ndim(tol) == 0):
-            raise TypeError(f"`tol` must be a number or one of jo.stopping's criteria, not {tol!r}.")
+            raise TypeError(
+                f"`tol` must be a number or one of jo.stopping's criteria, not {tol!r}."
+            )
         if is_concrete(tol) and not np.asarray(tol) >= 0:
             raise ValueError(f"`tol` must not be negative, but is {tol}.")
     if max_iter is None:

@@ -53,7 +53,11 @@ class Multistart(Record):
         return [Minimum(_member(x, first), float(fun[first]), hits) for first, hits in groups]
 
     def __repr__(self) -> str:
-        if not (isinstance(self.best.fun, Array | np.ndarray) and is_concrete(self) and self.best.fun.ndim == 0):
+        if not (
+            isinstance(self.best.fun, Array | np.ndarray)
+            and is_concrete(self)
+            and self.best.fun.ndim == 0
+        ):
             return f"Multistart(best={self.best!r})"
         minima = self.minima
         lines = [f"Multistart: {self.results.message}; {len(minima)} distinct minima"]
@@ -62,7 +66,11 @@ class Multistart(Record):
 
 
 def multistart(
-    solve: Callable[[PyTree], Result], starts: PyTree, *, mesh: Mesh | None = None, progress: bool = True
+    solve: Callable[[PyTree], Result],
+    starts: PyTree,
+    *,
+    mesh: Mesh | None = None,
+    progress: bool = True,
 ) -> Multistart:
     """Run `solve(x0)` from every start, to look for the global minimum.
 
@@ -92,7 +100,9 @@ def multistart(
         return jax.tree.map(lambda leaf: leaf if is_numeric(leaf) else None, result)
 
     def complete(result: Result) -> Result:
-        return jax.tree.map(lambda a, b: b if a is None else a, result, *outline, is_leaf=lambda v: v is None)
+        return jax.tree.map(
+            lambda a, b: b if a is None else a, result, *outline, is_leaf=lambda v: v is None
+        )
 
     results = spread(trace_user(solve_arrays, (), "solve", layout.vector), stacked, mesh, progress)
     return Multistart(complete(results), complete(_best(results)))

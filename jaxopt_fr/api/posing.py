@@ -14,7 +14,14 @@ from ..core.record import PyTree
 from ..core.result import Result
 from ..core.solver import Solver
 from .choice import choose
-from .inputs import read_bounds, read_limits, read_positive, read_start, require_callable, trace_user
+from .inputs import (
+    read_bounds,
+    read_limits,
+    read_positive,
+    read_start,
+    require_callable,
+    trace_user,
+)
 from .task import DIRECT_LIMIT, Task, solve
 from .trees import Layout, as_arrays, is_numeric, working_dtype
 
@@ -26,7 +33,11 @@ def numeric_output(value: PyTree, name: str) -> PyTree:
     """What a user's function returned, checked to be real arrays. Lists of scalars are stacked."""
 
     def is_scalars(node: Any) -> bool:
-        return isinstance(node, list) and bool(node) and all(is_numeric(v) and np.ndim(v) == 0 for v in node)
+        return (
+            isinstance(node, list)
+            and bool(node)
+            and all(is_numeric(v) and np.ndim(v) == 0 for v in node)
+        )
 
     def check(leaf: Any) -> Array:
         if not (is_numeric(leaf) or is_scalars(leaf)):
@@ -44,7 +55,12 @@ def numeric_output(value: PyTree, name: str) -> PyTree:
 
 
 def trace_objective(
-    function: Callable[..., Any], name: str, reduce: Reduce, layout: Layout, args: Any, has_aux: bool
+    function: Callable[..., Any],
+    name: str,
+    reduce: Reduce,
+    layout: Layout,
+    args: Any,
+    has_aux: bool,
 ) -> tuple[Traced, Layout]:
     """The traced objective, and the layout in the precision that the function really has."""
     require_callable(function, name)
@@ -81,7 +97,9 @@ def trace_prox(term: Any, layout: Layout) -> Traced | None:
     if term is None:
         return None
     if not (hasattr(term, "prox") and hasattr(term, "value")) or isinstance(term, type):
-        raise TypeError(f"`prox` must be a term such as jo.prox.L1(0.1) or jo.sets.Ball(), not {term!r}.")
+        raise TypeError(
+            f"`prox` must be a term such as jo.prox.L1(0.1) or jo.sets.Ball(), not {term!r}."
+        )
 
     def prox(x: Array, step: Array) -> tuple[Array, Array]:
         point = term.prox(layout.unflatten(x), step)
@@ -128,10 +146,14 @@ def pose_and_solve(
         *read_bounds(bounds, layout),
     )
     solver = choose(task, layout.size, solver).for_layout(layout)
-    task = task.replace(direct=task.direct or (solver.needs_residuals and solver.max_variables is not None))
+    task = task.replace(
+        direct=task.direct or (solver.needs_residuals and solver.max_variables is not None)
+    )
     limits = read_limits(tol, max_iter, history, callback, layout, solver.budget)
     scale = read_positive(scale, layout, "scale")
-    return dressed(solve(task, solver, start, scale, limits, layout.bare, kernel.is_enabled()), layout)
+    return dressed(
+        solve(task, solver, start, scale, limits, layout.bare, kernel.is_enabled()), layout
+    )
 
 
 def dressed(result: Result, layout: Layout) -> Result:

@@ -106,11 +106,15 @@ def _rows(tree: PyTree, first: int, size: int) -> PyTree:
     return jax.tree.map(rows, tree)
 
 
-def _with_progress(chunks: Iterable[PyTree], count: int, size: int, wanted: bool) -> Iterable[PyTree]:
+def _with_progress(
+    chunks: Iterable[PyTree], count: int, size: int, wanted: bool
+) -> Iterable[PyTree]:
     streams = sys.stdout, sys.stderr
     watched = "ipykernel" in sys.modules or all(s is not None and s.isatty() for s in streams)
     if not (wanted and watched and jax.process_index() == 0):
         return chunks
     from tqdm import tqdm
 
-    return tqdm(chunks, total=count, unit="solve", unit_scale=size, delay=_QUIET_SECONDS, leave=False)
+    return tqdm(
+        chunks, total=count, unit="solve", unit_scale=size, delay=_QUIET_SECONDS, leave=False
+    )

@@ -56,7 +56,9 @@ class Task(Record):
 
     @property
     def modes(self) -> Modes:
-        forward, reverse, second = map(all, zip(*(f.program.modes for f in self.functions), strict=True))
+        forward, reverse, second = map(
+            all, zip(*(f.program.modes for f in self.functions), strict=True)
+        )
         return Modes(forward, reverse and not (self.direct and forward and self.integrates), second)
 
     def problem(self, *, any_mode: bool = False) -> Problem:
@@ -139,7 +141,9 @@ def _rescale(problem: Problem, scale: Array | None) -> tuple[Problem, Callable[[
     def scaled(function: Callable[[Array], Array] | None) -> Callable[[Array], Array] | None:
         return None if function is None else lambda z: function(restore(z))
 
-    functions = {name: scaled(getattr(problem, name)) for name in ("fun", "residuals", "eq", "ineq")}
+    functions = {
+        name: scaled(getattr(problem, name)) for name in ("fun", "residuals", "eq", "ineq")
+    }
     box = {"lower": lower / scale, "upper": upper / scale} if problem.bounded else {}
     return problem.replace(**functions, **box, scale=scale), restore
 
@@ -184,5 +188,7 @@ def solve(
     task: Task, solver: Solver, x0: Array, scale: Any, limits: Limits, layout: Layout, fast: bool
 ) -> Result:
     """Solve, with derivatives."""
-    found = execute(search, task, solver, x0, scale, limits, fast=fast, in_turn=bool(limits.callback))
+    found = execute(
+        search, task, solver, x0, scale, limits, fast=fast, in_turn=bool(limits.callback)
+    )
     return in_user_terms(task, with_derivatives(task, found), layout)

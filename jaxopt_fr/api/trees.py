@@ -135,7 +135,9 @@ class Layout(NamedTuple):
     def dress(self, arrays: Sequence[Any]) -> PyTree:
         """The pytree that holds these arrays."""
         parts = iter(arrays)
-        return self.structure.unflatten(next(parts) if isinstance(s, Slot) else s for s in self.slots)
+        return self.structure.unflatten(
+            next(parts) if isinstance(s, Slot) else s for s in self.slots
+        )
 
     def names(self, root: str = "x") -> list[str]:
         """A readable name for each entry of the vector."""
@@ -144,7 +146,9 @@ class Layout(NamedTuple):
         for path, position in jax.tree.leaves_with_path(placeholders):
             if isinstance(self.slots[position], Slot):
                 keys = (
-                    f"[{key.idx}]" if hasattr(key, "idx") else "." + jax.tree_util.keystr((key,), simple=True)
+                    f"[{key.idx}]"
+                    if hasattr(key, "idx")
+                    else "." + jax.tree_util.keystr((key,), simple=True)
                     for key in path
                 )
                 stem = "".join(keys)

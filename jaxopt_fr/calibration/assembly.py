@@ -39,14 +39,18 @@ def assemble(study: Study, found: Result, layout: Layout, observed: Layout, exac
 
 
 @partial(jax.jit, static_argnames=("layout", "observed", "exact"))
-def _fields(study: Study, found: Result, layout: Layout, observed: Layout, exact: bool) -> dict[str, Any]:
+def _fields(
+    study: Study, found: Result, layout: Layout, observed: Layout, exact: bool
+) -> dict[str, Any]:
     best, frozen = lowest(found), lax.stop_gradient(study)
     prediction, columns = linearise(frozen, best.x)
     uncertainty = assess(frozen, best, prediction, columns, exact)
     covariance, correlation = covariance_and_correlation(uncertainty)
 
     result = with_derivatives(study.task(), best)
-    live = frozen_unless(has_derivative(best.status), (study.model, study.coordinates(result.x), study.misfit))
+    live = frozen_unless(
+        has_derivative(best.status), (study.model, study.coordinates(result.x), study.misfit)
+    )
     prediction, misfit = _differentiable(prediction, *live[:2]), live[2]
     errors, standardised = misfit.errors(prediction), misfit.standardised(prediction)
     nll = misfit.negative_log_likelihood(prediction)
@@ -56,13 +60,19 @@ def _fields(study: Study, found: Result, layout: Layout, observed: Layout, exact
     nothing = jnp.zeros(layout.size, layout.dtype)
 
     def per_parameter(values: Array, fixed: Any) -> Any:
-        return layout.unflatten(place(values, jnp.full(layout.size, fixed, values.dtype)), cast=False)
+        return layout.unflatten(
+            place(values, jnp.full(layout.size, fixed, values.dtype)), cast=False
+        )
 
     def pad(matrix: Array) -> Array:
         rows = jax.vmap(lambda row: place(row, nothing), out_axes=1)
         return rows(rows(matrix))
 
-    every = jax.vmap(lambda one: _in_user_terms(frozen, one, layout))(found) if found.fun.size > 1 else None
+    every = (
+        jax.vmap(lambda one: _in_user_terms(frozen, one, layout))(found)
+        if found.fun.size > 1
+        else None
+    )
     return {
         "result": _in_user_terms(study, result, layout),
         "starts": every,
@@ -73,7 +83,9 @@ def _fields(study: Study, found: Result, layout: Layout, observed: Layout, exact
         "correlation": jnp.where(np.eye(layout.size, dtype=bool), 1, pad(correlation)),
         "prediction": observed.unflatten(prediction, cast=False),
         "residuals": observed.unflatten(jnp.where(misfit.seen, errors, jnp.nan), cast=False),
-        "sigma": observed.unflatten(frozen.misfit.deviations * jnp.sqrt(uncertainty.variances), cast=False),
+        "sigma": observed.unflatten(
+            frozen.misfit.deviations * jnp.sqrt(uncertainty.variances), cast=False
+        ),
         "sse": dot(errors, errors),
         "chi2": dot(standardised, standardised),
         "nll": nll,
@@ -98,5 +110,9 @@ def _differentiable(prediction: Array, model: Any, params: Array) -> Array:
 def _in_user_terms(study: Study, result: Result, layout: Layout) -> Result:
     coordinates, pulls = study.coordinates, result.multipliers
     nothing = jnp.zeros(layout.size, layout.dtype)
-    pulls = pulls.replace(lower=coordinates.place(pulls.lower, nothing), upper=coordinates.place(pulls.upper, nothing))
-    return in_user_terms(study.task(), result.replace(x=coordinates(result.x), multipliers=pulls, aux=None), layout)
+    pulls = pulls.replace(
+        lower=coordinates.place(pulls.lower, nothing), upper=coordinates.place(pulls.upper, nothing)
+    )
+    return in_user_terms(
+        study.task(), result.replace(x=coordinates(result.x), multipliers=pulls, aux=None), layout
+    )

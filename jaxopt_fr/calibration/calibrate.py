@@ -22,7 +22,13 @@ from .assembly import assemble
 from .descent import Descent, horizons
 from .fit import Fit
 from .reading import read_coordinates, read_misfit, read_model, read_starts, require_enough_data
-from .regularisation import Tikhonov, read_penalty, weight_by_discrepancy, weight_by_l_curve, weighted
+from .regularisation import (
+    Tikhonov,
+    read_penalty,
+    weight_by_discrepancy,
+    weight_by_l_curve,
+    weighted,
+)
 from .sampling import sample_starts
 from .study import Study
 
@@ -98,7 +104,10 @@ def calibrate(
     traced, layout, data = read_model(model, data, layout)
     observed = Layout.of(data, "data")._replace(dtype=layout.dtype)
     coordinates = read_coordinates(layout, start.astype(layout.dtype), log, fixed)
-    lower, upper = (side if side is None else coordinates.pick(side) for side in read_bounds(bounds, layout, "p"))
+    lower, upper = (
+        side if side is None else coordinates.pick(side)
+        for side in read_bounds(bounds, layout, "p")
+    )
     unknowns = sum(coordinates.free)
     if sensitivity is None:
         adjoint = unknowns > _ADJOINT_PARAMETERS and traced.program.modes.reverse
@@ -119,7 +128,9 @@ def calibrate(
     if solver is None and adjoint and eq is None and ineq is None:
         solver = solvers.LBFGS()
     solver = choose(study.task(), unknowns, solver)
-    study = study.replace(solver=solver, limits=read_limits(tol, max_iter, False, None, layout, solver.budget))
+    study = study.replace(
+        solver=solver, limits=read_limits(tol, max_iter, False, None, layout, solver.budget)
+    )
     if regularisation is not None:
         study = _regularised(study, regularisation, layout)
     else:
@@ -133,7 +144,9 @@ def calibrate(
 
 
 def _frozen(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda v: lax.stop_gradient(v) if isinstance(v, jax.core.Tracer) else v, tree)
+    return jax.tree.map(
+        lambda v: lax.stop_gradient(v) if isinstance(v, jax.core.Tracer) else v, tree
+    )
 
 
 def _require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
@@ -166,5 +179,7 @@ def _regularised(study: Study, term: Tikhonov, layout: Layout) -> Study:
     if term.weight == "l_curve":
         return weighted(study, weight_by_l_curve(_frozen(study)))
     if not study.misfit.known:
-        raise ValueError('Tikhonov("discrepancy") matches the misfit to the noise, so it needs a known `sigma`.')
+        raise ValueError(
+            'Tikhonov("discrepancy") matches the misfit to the noise, so it needs a known `sigma`.'
+        )
     return weighted(study, weight_by_discrepancy(_frozen(study)))

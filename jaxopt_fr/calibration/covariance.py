@@ -34,19 +34,27 @@ def linearise(study: Study, x: Array) -> tuple[Array, Array]:
     """The predictions, and their transposed Jacobian in the free parameters."""
 
     def columns(study: Study, x: Array) -> tuple[Array, Array]:
-        forward = study.model.program.modes.forward and (study.direct or x.size <= study.misfit.data.size)
+        forward = study.model.program.modes.forward and (
+            study.direct or x.size <= study.misfit.data.size
+        )
         model = study.model.direct if forward else study.model
-        return jacobian_columns(lambda v: model(study.coordinates(v))[0].astype(x.dtype), x, forward)
+        return jacobian_columns(
+            lambda v: model(study.coordinates(v))[0].astype(x.dtype), x, forward
+        )
 
     return execute(columns, study, x, fast=study.fast)
 
 
-def assess(study: Study, found: Result, prediction: Array, columns: Array, exact: bool) -> Uncertainty:
+def assess(
+    study: Study, found: Result, prediction: Array, columns: Array, exact: bool
+) -> Uncertainty:
     """Invert the Gauss–Newton or the exact Hessian, within the directions that constraints allow."""
     x, misfit = found.x, study.misfit
     variances = misfit.variances(misfit.standardised(prediction))
     typical = jnp.exp(jnp.sum(jnp.where(misfit.seen, jnp.log(variances), 0)) / misfit.count)
-    columns = jax.vmap(lambda column: misfit.whiten(column) * jnp.sqrt(typical / variances))(columns)
+    columns = jax.vmap(lambda column: misfit.whiten(column) * jnp.sqrt(typical / variances))(
+        columns
+    )
     if (penalty := study.penalty) is not None:
         prior = jacobian_columns(lambda v: penalty.residuals(study.coordinates(v)), x)[1]
         columns = jnp.concatenate([columns, prior], axis=1)
@@ -73,9 +81,13 @@ def assess(study: Study, found: Result, prediction: Array, columns: Array, exact
 
     dof = misfit.count - rank
     if misfit.loss is not None:
-        level = _robust_level(misfit, misfit.whiten(misfit.errors(prediction)) * jnp.sqrt(typical / variances), dof)
+        level = _robust_level(
+            misfit, misfit.whiten(misfit.errors(prediction)) * jnp.sqrt(typical / variances), dof
+        )
     else:
-        level = 1.0 if misfit.known else typical * divide(misfit.count, jnp.maximum(dof, 0), jnp.inf)
+        level = (
+            1.0 if misfit.known else typical * divide(misfit.count, jnp.maximum(dof, 0), jnp.inf)
+        )
     finite = jnp.where(inverse == 0, 0, level * inverse / outer(units, units))
     identifiable = jnp.diagonal(undetermined) < cutoff
     return Uncertainty(finite, undetermined, units, identifiable, rank, variances)
@@ -89,8 +101,12 @@ def _held_directions(study: Study, found: Result, units: Array) -> Array:
     if task.eq is None and task.ineq is None:
         return pinned
     problem = task.problem()
-    normals = problem.columns(lambda v: ravel(problem.constraints(v), x.dtype), x)[1].T / units[None, :]
-    active = jnp.concatenate([jnp.ones(found.multipliers.eq.shape, bool), found.multipliers.ineq > 0])
+    normals = (
+        problem.columns(lambda v: ravel(problem.constraints(v), x.dtype), x)[1].T / units[None, :]
+    )
+    active = jnp.concatenate(
+        [jnp.ones(found.multipliers.eq.shape, bool), found.multipliers.ineq > 0]
+    )
     normals = divide(normals, jnp.linalg.norm(normals, axis=1, keepdims=True))
     normals = jnp.concatenate([jnp.where(active[:, None], normals, 0), pinned])
     return matmul(jnp.linalg.pinv(normals, rtol=epsilon(x) ** 0.5), normals)
@@ -115,7 +131,11 @@ def _robust_level(misfit: Misfit, white: Array, dof: Array) -> Array:
     width = spread * misfit.count**-0.2 + epsilon(white)
     slopes = (influence(white + width) - influence(white - width)) / (2 * width)
     slope = jnp.sum(jnp.where(misfit.seen, slopes, 0)) / misfit.count
-    return divide(dot(influence(white), influence(white)), jnp.maximum(dof * slope * jnp.abs(slope), 0), jnp.inf)
+    return divide(
+        dot(influence(white), influence(white)),
+        jnp.maximum(dof * slope * jnp.abs(slope), 0),
+        jnp.inf,
+    )
 
 
 def covariance_and_correlation(uncertainty: Uncertainty) -> tuple[Array, Array]:

@@ -63,9 +63,13 @@ class Descent(Record):
             if not isinstance(tol, Criterion):
                 tol = study.solver.tolerance(x) if tol is None else tol
                 tol = jnp.where(rough, jnp.maximum(tol, _ROUGH_TOLERANCE), tol)
-            budget = jnp.where(rough, jnp.minimum(limits.max_iter, _ROUGH_ITERATIONS), limits.max_iter)
+            budget = jnp.where(
+                rough, jnp.minimum(limits.max_iter, _ROUGH_ITERATIONS), limits.max_iter
+            )
             misfit = study.misfit.replace(horizon=horizon)
-            found = descend(study.replace(misfit=misfit, limits=limits.replace(tol=tol, max_iter=budget)), x)
+            found = descend(
+                study.replace(misfit=misfit, limits=limits.replace(tol=tol, max_iter=budget)), x
+            )
             return jnp.where(rough, found.x, start), found
 
         # All stages share one compiled solve. The last is the plain fit.

@@ -95,7 +95,11 @@ class Fit(Record):
         return lower, upper
 
     def band(
-        self, predict: Callable[[PyTree], PyTree] | None = None, level: float = 0.95, *, noise: Any = False
+        self,
+        predict: Callable[[PyTree], PyTree] | None = None,
+        level: float = 0.95,
+        *,
+        noise: Any = False,
     ) -> tuple[PyTree, PyTree]:
         """The lower and upper ends of a pointwise band around a prediction, by linearisation.
 
@@ -107,13 +111,18 @@ class Fit(Record):
                 as a pytree prefix of the prediction.
         """
         if noise is True and predict is not None:
-            raise ValueError("With `predict`, give `noise` as standard deviations: see `fit.sigma`.")
+            raise ValueError(
+                "With `predict`, give `noise` as standard deviations: see `fit.sigma`."
+            )
         study, layout, spread = self._study, self._layout, self._uncertainty
         if predict is None:
             traced, shape = study.model, Layout.of(self.prediction, "data")
         else:
             traced = trace_user(
-                lambda x: numeric_output(predict(layout.unflatten(x)), "predict"), (), "predict", layout.vector
+                lambda x: numeric_output(predict(layout.unflatten(x)), "predict"),
+                (),
+                "predict",
+                layout.vector,
             )
             shape = Layout.of(traced.program.output, "predict")
         centre, columns = jacobian_columns(
@@ -124,9 +133,13 @@ class Fit(Record):
         variance = jnp.sum(columns * matmul(spread.finite, columns), axis=0)
         scaled = columns / spread.units[:, None]
         loose = jnp.sum(scaled * matmul(spread.undetermined, scaled), axis=0)
-        variance = jnp.where(loose > epsilon(loose) ** 0.5 * jnp.sum(scaled**2, axis=0), jnp.inf, variance)
+        variance = jnp.where(
+            loose > epsilon(loose) ** 0.5 * jnp.sum(scaled**2, axis=0), jnp.inf, variance
+        )
         if noise is True:
-            unbiased = 1 if study.misfit.known else study.misfit.count / self.dof.astype(centre.dtype)
+            unbiased = (
+                1 if study.misfit.known else study.misfit.count / self.dof.astype(centre.dtype)
+            )
             variance = variance + unbiased * shape.flatten(self.sigma) ** 2
         elif noise is not False:
             variance = variance + shape.spread(noise, 0.0, "noise") ** 2
@@ -147,13 +160,22 @@ class Fit(Record):
         if unknown := [name for name in names if name not in free]:
             raise ValueError(f"`names` has {unknown}, but the free parameters are {free}.")
         square, misfit = float(self._critical(level)) ** 2, self._study.misfit
-        rise = square / 2 if misfit.known else float(misfit.count / 2 * np.log1p(square / max(self.dof, 1)))
+        rise = (
+            square / 2
+            if misfit.known
+            else float(misfit.count / 2 * np.log1p(square / max(self.dof, 1)))
+        )
         x, stderr = pick(self._flat(self.params)), pick(self._flat(self.stderr))
         found = profiles(self._study, x, stderr, [free.index(name) for name in names], rise, points)
         return dict(zip(names, found, strict=True))
 
     def bootstrap(
-        self, key: Array | int, replicates: int = 200, level: float = 0.95, *, parametric: bool = False
+        self,
+        key: Array | int,
+        replicates: int = 200,
+        level: float = 0.95,
+        *,
+        parametric: bool = False,
     ) -> Bootstrap:
         """Fit again to many synthetic data sets in one batch, to see how the estimates scatter.
 
@@ -161,8 +183,13 @@ class Fit(Record):
         the noise may not be normal, or as a check on `stderr`.
         """
         study, layout = self._study, self._layout
-        x, prediction = study.coordinates.pick(self._flat(self.params)), ravel(self.prediction, layout.dtype)
-        samples, success = bootstrap_fits(study, x, prediction, self.dof, read_key(key), replicates, parametric)
+        x, prediction = (
+            study.coordinates.pick(self._flat(self.params)),
+            ravel(self.prediction, layout.dtype),
+        )
+        samples, success = bootstrap_fits(
+            study, x, prediction, self.dof, read_key(key), replicates, parametric
+        )
         kept = jnp.where(success[:, None], samples, jnp.nan)
         ends = jnp.nanquantile(kept, jnp.array([1 - level, 1 + level], layout.dtype) / 2, axis=0)
         statistics = jnp.nanstd(kept, axis=0, ddof=1), *ends
@@ -186,7 +213,11 @@ class Fit(Record):
 
     @property
     def _is_single(self) -> bool:
-        return isinstance(self.sse, Array | np.ndarray) and is_concrete(self.sse) and self.sse.ndim == 0
+        return (
+            isinstance(self.sse, Array | np.ndarray)
+            and is_concrete(self.sse)
+            and self.sse.ndim == 0
+        )
 
     def _report(self) -> report.Report:
         if not self._is_single:
@@ -198,12 +229,18 @@ class Fit(Record):
 
     def _flat(self, tree: PyTree) -> Array:
         if np.ndim(self.sse):
-            raise TypeError("This is a batch of fits: call the method under jax.vmap, or pick one fit.")
-        return jnp.asarray(self._layout.flatten(jax.device_get(tree) if is_concrete(tree) else tree))
+            raise TypeError(
+                "This is a batch of fits: call the method under jax.vmap, or pick one fit."
+            )
+        return jnp.asarray(
+            self._layout.flatten(jax.device_get(tree) if is_concrete(tree) else tree)
+        )
 
     def _interval_ends(self, level: float) -> tuple[Array, Array]:
         study, flat = self._study, (self._flat(self.params), self._flat(self.stderr))
-        return wald_interval(study.coordinates, (study.lower, study.upper), *flat, self._critical(level))
+        return wald_interval(
+            study.coordinates, (study.lower, study.upper), *flat, self._critical(level)
+        )
 
     def _critical(self, level: float) -> Array:
         return critical_value(level, self.dof, self._study.misfit.known).astype(self._layout.dtype)

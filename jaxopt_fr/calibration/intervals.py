@@ -19,7 +19,13 @@ def critical_value(level: Any, dof: Array, known: bool) -> Array:
         raise ValueError(f"`level` is a probability such as 0.95, not {level!r}.")
     if is_concrete(level, dof):
         tail = (1 + level) / 2
-        return jnp.asarray(special.ndtri(tail) if known else special.stdtrit(int(dof), tail) if int(dof) > 0 else np.inf)
+        return jnp.asarray(
+            special.ndtri(tail)
+            if known
+            else special.stdtrit(int(dof), tail)
+            if int(dof) > 0
+            else np.inf
+        )
     return jax.scipy.special.ndtri((1 + jnp.asarray(level)) / 2) if known else _student(level, dof)
 
 
@@ -42,9 +48,17 @@ def wald_interval(
     coordinates: Coordinates, box: Any, x: Array, error: Array, critical: Array
 ) -> tuple[Array, Array]:
     """Intervals within the box. A log parameter's is symmetric in its logarithm, so positive."""
-    margin, logged = jnp.where(error == 0, 0, error * critical.astype(x.dtype)), np.array(coordinates.log)
+    margin, logged = (
+        jnp.where(error == 0, 0, error * critical.astype(x.dtype)),
+        np.array(coordinates.log),
+    )
     factor = jnp.exp(margin / jnp.where(logged, x, 1))
-    lower, upper = jnp.where(logged, x / factor, x - margin), jnp.where(logged, x * factor, x + margin)
+    lower, upper = (
+        jnp.where(logged, x / factor, x - margin),
+        jnp.where(logged, x * factor, x + margin),
+    )
     if box[0] is None:
         return lower, upper
-    return jnp.maximum(lower, coordinates.place(box[0], x)), jnp.minimum(upper, coordinates.place(box[1], x))
+    return jnp.maximum(lower, coordinates.place(box[0], x)), jnp.minimum(
+        upper, coordinates.place(box[1], x)
+    )

@@ -49,7 +49,9 @@ class Misfit(Record):
 
     def whiten(self, errors: Array) -> Array:
         errors = jnp.where(self.seen, errors, 0)
-        white = self.whitening * errors if self.whitening.ndim == 1 else matmul(self.whitening, errors)
+        white = (
+            self.whitening * errors if self.whitening.ndim == 1 else matmul(self.whitening, errors)
+        )
         return jnp.where(self.seen, white, 0)
 
     def colour(self, white: Array) -> Array:

@@ -19,7 +19,9 @@ from .misfit import Misfit
 from .study import Coordinates
 
 
-def read_model(model: Callable[..., PyTree], data: PyTree, layout: Layout) -> tuple[Traced, Layout, PyTree]:
+def read_model(
+    model: Callable[..., PyTree], data: PyTree, layout: Layout
+) -> tuple[Traced, Layout, PyTree]:
     """The traced model, the layout of its parameters, and the data as arrays that match it."""
     matched = []
 
@@ -41,7 +43,9 @@ def read_model(model: Callable[..., PyTree], data: PyTree, layout: Layout) -> tu
 
 
 def _outline(tree: PyTree) -> list[tuple[str, tuple[int, ...]]]:
-    return [(jax.tree_util.keystr(path), np.shape(v)) for path, v in jax.tree.leaves_with_path(tree)]
+    return [
+        (jax.tree_util.keystr(path), np.shape(v)) for path, v in jax.tree.leaves_with_path(tree)
+    ]
 
 
 def read_coordinates(layout: Layout, guess: Any, log: PyTree, fixed: PyTree) -> Coordinates:
@@ -55,7 +59,9 @@ def read_coordinates(layout: Layout, guess: Any, log: PyTree, fixed: PyTree) -> 
 
 
 def _read_flags(flags: PyTree, layout: Layout, name: str) -> np.ndarray:
-    if any(isinstance(leaf, str | set) for leaf in jax.tree.leaves(flags)) or not is_concrete(flags):
+    if any(isinstance(leaf, str | set) for leaf in jax.tree.leaves(flags)) or not is_concrete(
+        flags
+    ):
         raise TypeError(
             f"`{name}` must be True, False, or untraced booleans shaped like the guess, such as"
             f' {{"rate": True}}. Found {flags!r}.'
@@ -63,7 +69,9 @@ def _read_flags(flags: PyTree, layout: Layout, name: str) -> np.ndarray:
     return np.asarray(layout.spread(jax.device_get(flags), False, name)) != 0
 
 
-def _require_positive_logs(values: Any, coordinates: Coordinates, layout: Layout, name: str) -> None:
+def _require_positive_logs(
+    values: Any, coordinates: Coordinates, layout: Layout, name: str
+) -> None:
     if not is_concrete(values):
         return
     least = np.atleast_2d(values).min(axis=0)
@@ -88,7 +96,9 @@ def read_starts(starts: PyTree, layout: Layout, coordinates: Coordinates) -> Any
     return coordinates.pick(rows.astype(layout.dtype))
 
 
-def read_misfit(data: PyTree, observed: Layout, sigma: Any, noise_covariance: Any, loss: Any) -> Misfit:
+def read_misfit(
+    data: PyTree, observed: Layout, sigma: Any, noise_covariance: Any, loss: Any
+) -> Misfit:
     values = observed.flatten(data)
     if is_concrete(values):
         values = np.asarray(values)
@@ -104,7 +114,9 @@ def read_misfit(data: PyTree, observed: Layout, sigma: Any, noise_covariance: An
         whitening = _whitening_matrix(noise_covariance, values)
     elif isinstance(sigma, str):
         if sigma != "per_column":
-            raise ValueError(f'`sigma` must be None, standard deviations or "per_column", not {sigma!r}.')
+            raise ValueError(
+                f'`sigma` must be None, standard deviations or "per_column", not {sigma!r}.'
+            )
         columns = _series(observed)
     elif sigma is not None:
         whitening = _weights(observed.spread(sigma, np.nan, "sigma"), values, observed)
@@ -124,7 +136,9 @@ def _weights(sigma: Any, values: Any, observed: Layout) -> Any:
                 " leave an observation out, make it NaN in `data`."
             )
     valid = sigma > 0
-    return jnp.where(valid, 1 / jnp.where(valid, sigma, 1), jnp.where(jnp.isnan(values), 1, jnp.nan)).astype(observed.dtype)
+    return jnp.where(
+        valid, 1 / jnp.where(valid, sigma, 1), jnp.where(jnp.isnan(values), 1, jnp.nan)
+    ).astype(observed.dtype)
 
 
 def _whitening_matrix(covariance: Any, values: Any) -> Array:
@@ -135,9 +149,13 @@ def _whitening_matrix(covariance: Any, values: Any) -> Array:
             f" the {values.size} entries of the flattened data."
         )
     factor = jnp.linalg.cholesky(restrict(matrix, ~jnp.isnan(values), 1.0))
-    if is_concrete(factor) and not (np.isfinite(factor).all() and np.allclose(matrix, matrix.T, equal_nan=True)):
+    if is_concrete(factor) and not (
+        np.isfinite(factor).all() and np.allclose(matrix, matrix.T, equal_nan=True)
+    ):
         raise ValueError("`noise_covariance` must be symmetric and positive definite.")
-    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(values.size, dtype=values.dtype), lower=True)
+    return jax.scipy.linalg.solve_triangular(
+        factor, jnp.eye(values.size, dtype=values.dtype), lower=True
+    )
 
 
 def _series(observed: Layout) -> np.ndarray:

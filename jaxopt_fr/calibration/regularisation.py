@@ -38,8 +38,14 @@ class Tikhonov:
 
     def __init__(self, weight: Any = "l_curve", prior: PyTree = None, operator: Any = None) -> None:
         named = isinstance(weight, str)
-        if (weight not in _RULES) if named else (is_concrete(weight) and not np.asarray(weight) >= 0):
-            raise ValueError(f"`weight` must be a number, at least 0, or one of {_RULES}, not {weight!r}.")
+        if (
+            (weight not in _RULES)
+            if named
+            else (is_concrete(weight) and not np.asarray(weight) >= 0)
+        ):
+            raise ValueError(
+                f"`weight` must be a number, at least 0, or one of {_RULES}, not {weight!r}."
+            )
         self.weight, self.prior, self.operator = weight, prior, operator
 
 
@@ -66,7 +72,9 @@ def read_penalty(term: Tikhonov, layout: Layout, coordinates: Coordinates) -> Pe
         return matmul(jnp.asarray(matrix, layout.dtype), deviation)
 
     weight = jnp.asarray(1 if isinstance(term.weight, str) else term.weight, layout.dtype)
-    return Penalty(weight, prior, trace_user(operator, (), "operator", layout.vector), coordinates.log)
+    return Penalty(
+        weight, prior, trace_user(operator, (), "operator", layout.vector), coordinates.log
+    )
 
 
 def weighted(study: Study, weight: Array) -> Study:
@@ -83,7 +91,11 @@ def weight_by_discrepancy(study: Study) -> Array:
             low, high, x = carry
             x, misfit, _ = _trade_off(study, (low + high) / 2, x)
             loose = misfit > study.misfit.count
-            return jnp.where(loose, low, (low + high) / 2), jnp.where(loose, (low + high) / 2, high), x
+            return (
+                jnp.where(loose, low, (low + high) / 2),
+                jnp.where(loose, (low + high) / 2, high),
+                x,
+            )
 
         start = (*_log_weight_range(study), study.coordinates.pick(study.coordinates.guess))
         return jnp.exp(lax.fori_loop(0, _BISECTIONS, halve, start)[0])

@@ -36,7 +36,12 @@ def describe(fit: Any) -> Report:
         table.append([name, f"{values[i]:.6g}", f"{errors[i]:.3g}", interval, ", ".join(flags)])
     if len(names) > _MAX_ROWS:
         table.append([f"({len(names) - _MAX_ROWS} more)", "", "", "", ""])
-    notes = _statistics(fit) + _starts(fit) + _correlations(fit, known != 0) + _combinations(fit, values)
+    notes = (
+        _statistics(fit)
+        + _starts(fit)
+        + _correlations(fit, known != 0)
+        + _combinations(fit, values)
+    )
     if bound.any():
         notes.append("An error bar at a bound is only indicative: use fit.profile().")
     title = "Fit converged" if fit.success else f"Fit did NOT converge. {fit.message}"
@@ -54,7 +59,9 @@ def _statistics(fit: Any) -> list[str]:
         notes.append(f"chi-square {float(fit.chi2):.6g} with the given noise")
     else:
         firsts = [0] if misfit.columns is None else np.argmax(np.asarray(misfit.columns), axis=1)
-        notes.append("estimated noise level " + ", ".join(f"{v:.4g}" for v in levels[firsts][:_MAX_ROWS]))
+        notes.append(
+            "estimated noise level " + ", ".join(f"{v:.4g}" for v in levels[firsts][:_MAX_ROWS])
+        )
     if fit.weight is not None:
         notes.append(f"regularisation weight {float(fit.weight):.4g}")
     return notes
@@ -66,7 +73,9 @@ def _starts(fit: Any) -> list[str]:
     hits = [minimum.hits for minimum in fit.starts.minima]
     listed = ", ".join(map(str, hits[:_MAX_NOTES])) + (", ..." if len(hits) > _MAX_NOTES else "")
     count = fit.starts.results.fun.size
-    return [f"{sum(hits)} of {count} starts converged; starts at each minimum, best first: {listed or 0}"]
+    return [
+        f"{sum(hits)} of {count} starts converged; starts at each minimum, best first: {listed or 0}"
+    ]
 
 
 def _correlations(fit: Any, known: np.ndarray) -> list[str]:
@@ -74,7 +83,10 @@ def _correlations(fit: Any, known: np.ndarray) -> list[str]:
     pairs = np.argwhere(np.abs(matrix) >= _STRONG_CORRELATION).tolist()
     pairs.sort(key=lambda pair: -abs(matrix[pair[0], pair[1]]))
     names = fit.names
-    return [f"strong correlation {matrix[i, j]:+.3f}: {names[i]}, {names[j]}" for i, j in pairs[:_MAX_NOTES]]
+    return [
+        f"strong correlation {matrix[i, j]:+.3f}: {names[i]}, {names[j]}"
+        for i, j in pairs[:_MAX_NOTES]
+    ]
 
 
 def _combinations(fit: Any, values: np.ndarray) -> list[str]:
@@ -83,7 +95,10 @@ def _combinations(fit: Any, values: np.ndarray) -> list[str]:
         return []
     pick = fit._study.coordinates.pick
     names, values = pick(np.array(fit.names)), pick(values)
-    projector, units = np.array(fit._uncertainty.undetermined, float), np.asarray(fit._uncertainty.units)
+    projector, units = (
+        np.array(fit._uncertainty.undetermined, float),
+        np.asarray(fit._uncertainty.units),
+    )
     notes = []
     for _ in range(min(round(np.trace(projector)), _MAX_NOTES)):
         pivot = int(np.argmax(np.diagonal(projector)))
@@ -91,13 +106,20 @@ def _combinations(fit: Any, values: np.ndarray) -> list[str]:
         projector -= np.outer(direction, projector[pivot])
         moved = np.flatnonzero(np.abs(direction) > 1e-3)
         if moved.size == 1:
-            notes.append(f"The data do not determine {names[pivot]}: it has no effect on the predictions.")
+            notes.append(
+                f"The data do not determine {names[pivot]}: it has no effect on the predictions."
+            )
             continue
         relative = np.all(values[moved] != 0)
         changes = direction[moved] / units[moved] / (values[moved] if relative else 1)
         changes = changes / changes[np.argmax(np.abs(changes))]
-        terms = [f"{n} {c:+.3g}{'%' if relative else ''}" for n, c in zip(names[moved], changes, strict=True)]
-        notes.append(f"The data do not determine this combination of changes: {', '.join(terms[:_MAX_ROWS])}.")
+        terms = [
+            f"{n} {c:+.3g}{'%' if relative else ''}"
+            for n, c in zip(names[moved], changes, strict=True)
+        ]
+        notes.append(
+            f"The data do not determine this combination of changes: {', '.join(terms[:_MAX_ROWS])}."
+        )
     return notes
 
 

@@ -78,12 +78,17 @@ class _Walk(Record):
         study, (lower, upper) = self.study, self.study.box()
         logged = jnp.any(chosen & study.coordinates.logged)
 
-        def advance(carry: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        def advance(
+            carry: tuple[Array, ...], index: Array
+        ) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
             x, step, best, root = carry
             length = jnp.where(index == 0, 0, step)
             moved = jnp.clip(jnp.where(logged, x * jnp.exp(length), x + length), lower, upper)
             start = jnp.where(chosen, moved, x)
-            box = {"lower": jnp.where(chosen, start, lower), "upper": jnp.where(chosen, start, upper)}
+            box = {
+                "lower": jnp.where(chosen, start, lower),
+                "upper": jnp.where(chosen, start, upper),
+            }
             found = descend(study.replace(**box), start)
             cost = _cost(study, found.x)
             best = jnp.where(index == 0, cost, best)
@@ -111,15 +116,22 @@ def profiles(
     steps = np.where(logged, np.minimum(steps / size, 0.5), steps)[indices]
     chosen = np.repeat(np.eye(value.size, dtype=bool)[indices], 2, axis=0)
     sides = chosen, np.stack([-steps, steps], axis=1).ravel().astype(value.dtype)
-    values, costs = jax.device_get(spread(_Walk(study, x, jnp.asarray(stride, x.dtype), points), sides))
+    values, costs = jax.device_get(
+        spread(_Walk(study, x, jnp.asarray(stride, x.dtype), points), sides)
+    )
     lower, upper = jax.device_get(study.box())
     lower = np.where(logged, np.maximum(lower, 0), lower)
     found = []
     for k, i in enumerate(indices):
         left, right = 2 * k, 2 * k + 1
         grid, first = np.unique(values[[left, right]], return_index=True)
-        ends = [_crossing(values[s], costs[s], rise, e) for s, e in ((left, lower[i]), (right, upper[i]))]
-        found.append(Profile(grid, costs[[left, right]].ravel()[first], float(costs[left, 0] + rise), *ends))
+        ends = [
+            _crossing(values[s], costs[s], rise, e)
+            for s, e in ((left, lower[i]), (right, upper[i]))
+        ]
+        found.append(
+            Profile(grid, costs[[left, right]].ravel()[first], float(costs[left, 0] + rise), *ends)
+        )
     return found
 
 
@@ -129,7 +141,9 @@ def _crossing(values: np.ndarray, costs: np.ndarray, rise: float, otherwise: flo
     if not np.any(roots >= np.sqrt(rise)):
         return float(otherwise)
     after = int(np.argmax(roots >= np.sqrt(rise)))
-    return float(np.interp(np.sqrt(rise), roots[after - 1 : after + 1], values[after - 1 : after + 1]))
+    return float(
+        np.interp(np.sqrt(rise), roots[after - 1 : after + 1], values[after - 1 : after + 1])
+    )
 
 
 class _Refit(Record):
@@ -160,5 +174,7 @@ def bootstrap_fits(
         pool = white / levels
         pool = (pool - jnp.sum(pool) / misfit.count) * inflation
         draws = jax.random.choice(key, pool, shape, p=misfit.seen.astype(x.dtype) / misfit.count)
-    data = jax.vmap(lambda e: jnp.where(misfit.seen, prediction + misfit.colour(e * levels), jnp.nan))(draws)
+    data = jax.vmap(
+        lambda e: jnp.where(misfit.seen, prediction + misfit.colour(e * levels), jnp.nan)
+    )(draws)
     return spread(_Refit(study, x), data)

@@ -38,7 +38,9 @@ class Coordinates(Record):
         """A vector of all parameters, from the free ones and a vector that holds the rest."""
         if all(self.free):
             return values
-        return jnp.where(np.array(self.free), values[np.maximum(np.cumsum(self.free) - 1, 0)], others)
+        return jnp.where(
+            np.array(self.free), values[np.maximum(np.cumsum(self.free) - 1, 0)], others
+        )
 
     def encode(self, values: Array) -> Array:
         if self.anchor is None or not self.logged.any():

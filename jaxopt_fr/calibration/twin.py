@@ -44,8 +44,18 @@ class TwinExperiment(Record):
         fields = self.truth, self.bias, self.spread, self.recovery, self.coverage
         columns = [self._layout.flatten(jax.device_get(field)) for field in fields]
         table = [["parameter", "truth", "bias", "spread", "recovery", "coverage"]]
-        for name, truth, bias, scatter, *shares in zip(self._layout.names("p"), *columns, strict=True):
-            table.append([name, f"{truth:.6g}", f"{bias:.3g}", f"{scatter:.3g}", *(f"{s:.1%}" for s in shares)])
+        for name, truth, bias, scatter, *shares in zip(
+            self._layout.names("p"), *columns, strict=True
+        ):
+            table.append(
+                [
+                    name,
+                    f"{truth:.6g}",
+                    f"{bias:.3g}",
+                    f"{scatter:.3g}",
+                    *(f"{s:.1%}" for s in shares),
+                ]
+            )
         title = f"Twin experiment: {int(self.success.sum())} of {self.success.size} replicates converged"
         return report.as_text(report.Report(title, table, []))
 
@@ -89,18 +99,36 @@ def twin_experiment(
     if is_concrete(deviations) and not np.all(np.asarray(deviations) >= 0):
         raise ValueError(f"`noise` is a standard deviation, so it must not be negative: {noise!r}.")
     draws = jax.random.normal(read_key(key), (replicates, outputs.size), outputs.dtype)
-    signal = jnp.where(outputs.spread(observed, True, "observed") != 0, outputs.flatten(clean), jnp.nan)
+    signal = jnp.where(
+        outputs.spread(observed, True, "observed") != 0, outputs.flatten(clean), jnp.nan
+    )
 
     def replicate(data: Array) -> tuple[Array, ...]:
-        fit = calibrate(model, outputs.unflatten(data), truth if guess is None else guess, **options)
+        fit = calibrate(
+            model, outputs.unflatten(data), truth if guess is None else guess, **options
+        )
         estimate, lower, upper = map(layout.flatten, (fit.params, *fit.confidence_intervals(level)))
-        close = jnp.abs(estimate - target) <= recovered_within * jnp.where(target == 0, 1, jnp.abs(target))
-        return estimate, fit.success, close & fit.success, (lower <= target) & (target <= upper) & fit.success
+        close = jnp.abs(estimate - target) <= recovered_within * jnp.where(
+            target == 0, 1, jnp.abs(target)
+        )
+        return (
+            estimate,
+            fit.success,
+            close & fit.success,
+            (lower <= target) & (target <= upper) & fit.success,
+        )
 
     job = trace_user(replicate, (), "model", outputs.vector)
     estimates, success, *shares = spread(job, signal[None, :] + deviations[None, :] * draws, mesh)
     kept = jnp.where(success[:, None], estimates, jnp.nan)
     recovery, coverage = (jnp.mean(share, axis=0, dtype=layout.dtype) for share in shares)
-    statistics = recovery, jnp.nanmean(kept, axis=0) - target, jnp.nanstd(kept, axis=0, ddof=1), coverage
+    statistics = (
+        recovery,
+        jnp.nanmean(kept, axis=0) - target,
+        jnp.nanstd(kept, axis=0, ddof=1),
+        coverage,
+    )
     dress = layout.unflatten
-    return TwinExperiment(dress(target), dress(estimates), success, *map(dress, statistics), _layout=layout)
+    return TwinExperiment(
+        dress(target), dress(estimates), success, *map(dress, statistics), _layout=layout
+    )

@@ -68,7 +68,9 @@ class NewtonStep(NamedTuple):
     accuracy: Accuracy
 
 
-def newton_step(hessian: Array, grad: Array, free: Array, point: Point, origin: Point) -> NewtonStep:
+def newton_step(
+    hessian: Array, grad: Array, free: Array, point: Point, origin: Point
+) -> NewtonStep:
     """The Newton step of the free variables, leaving out what is only rounding in the gradient."""
     eps = epsilon(grad)
     scaled, stiffness = unit_diagonal(restrict(hessian, free))
@@ -126,7 +128,9 @@ def backward_error(problem: Problem, point: Point, origin: Point) -> Array:
         r, columns = problem.columns(problem.residual_vector, x)
         # Rounding in the largest variable spills over into the others.
         stiffness = jnp.max(jnp.abs(columns), axis=1)
-        spill = 4 * epsilon(x) / default_tolerance(x) * divide(largest(stiffness * sizes), stiffness)
+        spill = (
+            4 * epsilon(x) / default_tolerance(x) * divide(largest(stiffness * sizes), stiffness)
+        )
         reach = matmul(sizes + spill, jnp.abs(columns))
     else:
         signs = jnp.sign(jnp.sin(jnp.arange(1, x.size + 1, dtype=x.dtype) ** 2))

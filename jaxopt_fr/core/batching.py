@@ -24,7 +24,9 @@ from .record import PyTree, is_concrete
 Levels = tuple[tuple[bool, ...], ...]
 
 
-def execute(function: Callable[..., PyTree], *args: PyTree, fast: bool, in_turn: bool = False) -> PyTree:
+def execute(
+    function: Callable[..., PyTree], *args: PyTree, fast: bool, in_turn: bool = False
+) -> PyTree:
     """Call a function as one unit. Nothing is differentiated through it.
 
     `fast` allows a kernel. `in_turn` runs a batch one member at a time on every platform.

@@ -60,7 +60,9 @@ def without_adjoints(jaxpr: Any) -> Any:
     def bare(eqn: JaxprEqn) -> JaxprEqn | None:
         if not is_integration(eqn):
             return None
-        return opened(eqn.params["call_jaxpr"]).eqns[0].replace(invars=eqn.invars, outvars=eqn.outvars)
+        return (
+            opened(eqn.params["call_jaxpr"]).eqns[0].replace(invars=eqn.invars, outvars=eqn.outvars)
+        )
 
     return rewritten(jaxpr, bare)
 
@@ -91,6 +93,10 @@ def rewritten(jaxpr: Any, substitute: Callable[[JaxprEqn], JaxprEqn | None]) -> 
 
     def descend(eqn: JaxprEqn) -> JaxprEqn:
         params = {name: visit(value) for name, value in eqn.params.items()}
-        return eqn if all(map(operator.is_, params.values(), eqn.params.values())) else eqn.replace(params=params)
+        return (
+            eqn
+            if all(map(operator.is_, params.values(), eqn.params.values()))
+            else eqn.replace(params=params)
+        )
 
     return visit(jaxpr)

@@ -25,17 +25,112 @@ _MAX_ARRAY = 1 << 18
 _MAX_PRODUCT = 1 << 18
 
 SAFE_PRIMITIVES = frozenset(
-    """
-    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
-    ceil checkpoint clamp closed_call concatenate cond convert_element_type copy cos cosh cummax
-    cummin cumprod cumsum custom_jvp_call custom_linear_solve custom_vjp_call digamma div
-    dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather
-    ge gt integer_pow iota is_finite jaxopt_fr_linear jit le lgamma log log1p logistic lt max min
-    mul ne neg nextafter not one_minus_square or pad pow reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem remat2 reshape rev round rsqrt scan scatter scatter-add select_n
-    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
-    unstack while xor
-    """.split()
+    [
+        "abs",
+        "acos",
+        "acosh",
+        "add",
+        "add_any",
+        "and",
+        "argmax",
+        "argmin",
+        "asin",
+        "asinh",
+        "atan",
+        "atan2",
+        "atanh",
+        "broadcast_in_dim",
+        "cbrt",
+        "ceil",
+        "checkpoint",
+        "clamp",
+        "closed_call",
+        "concatenate",
+        "cond",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cosh",
+        "cummax",
+        "cummin",
+        "cumprod",
+        "cumsum",
+        "custom_jvp_call",
+        "custom_linear_solve",
+        "custom_vjp_call",
+        "digamma",
+        "div",
+        "dot_general",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "eq",
+        "erf",
+        "erf_inv",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "gather",
+        "ge",
+        "gt",
+        "integer_pow",
+        "iota",
+        "is_finite",
+        "jaxopt_fr_linear",
+        "jit",
+        "le",
+        "lgamma",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "nextafter",
+        "not",
+        "one_minus_square",
+        "or",
+        "pad",
+        "pow",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+        "reduce_prod",
+        "reduce_sum",
+        "rem",
+        "remat2",
+        "reshape",
+        "rev",
+        "round",
+        "rsqrt",
+        "scan",
+        "scatter",
+        "scatter-add",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "slice",
+        "split",
+        "sqrt",
+        "square",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "tile",
+        "transpose",
+        "unstack",
+        "while",
+        "xor",
+    ]
 )
 
 _enabled = contextvars.ContextVar("fast_path", default=os.environ.get("JAXOPT_FR_FAST_PATH") != "0")
@@ -72,7 +167,9 @@ def _is_safe(eqn: JaxprEqn) -> bool:
         return False
     avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
     for aval in avals:
-        ordinary = aval.dtype in ("float32", "float64") or getattr(aval.dtype, "kind", "") in tuple("biu")
+        ordinary = aval.dtype in ("float32", "float64") or getattr(aval.dtype, "kind", "") in tuple(
+            "biu"
+        )
         if not ordinary or aval.size > _MAX_ARRAY:
             return False
     if name.startswith("scatter"):

@@ -129,7 +129,9 @@ def _verify_if_stuck(solver: Solver, problem: Problem, state: State) -> State:
 def _conclude(carry: _Carry) -> State:
     state = carry.state
     converged = _is_stuck(state) & state.settled
-    state = state.replace(status=first_that_holds((converged, Status.CONVERGED), otherwise=state.status))
+    state = state.replace(
+        status=first_that_holds((converged, Status.CONVERGED), otherwise=state.status)
+    )
     if carry.best is None:
         return state
     keep = state.status == Status.CONVERGED

@@ -177,5 +177,7 @@ def trace(function: Callable[..., PyTree], *inputs: PyTree) -> Traced:
                 atoms = zip(eqn.invars, marked, strict=True)
                 eqns[i] = eqn.replace(invars=[lift(a) if mark else a for a, mark in atoms])
     information = jaxpr.debug_info.with_unknown_names()
-    lifted = Jaxpr([], variables + list(jaxpr.invars), jaxpr.outvars, eqns, jaxpr.effects, information)
+    lifted = Jaxpr(
+        [], variables + list(jaxpr.invars), jaxpr.outvars, eqns, jaxpr.effects, information
+    )
     return Traced(Program(ClosedJaxpr(lifted, []), jax.tree.structure(output)), constants)

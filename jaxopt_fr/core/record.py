@@ -76,7 +76,9 @@ def require_count(record: Record, *names: str) -> None:
     for name in names:
         value = getattr(record, name)
         if not (value is None or (isinstance(value, Integral) and int(value) > 0)):
-            raise ValueError(f"{type(record).__name__}: `{name}` must be a positive Python integer, not {value!r}.")
+            raise ValueError(
+                f"{type(record).__name__}: `{name}` must be a positive Python integer, not {value!r}."
+            )
 
 
 def require_instance(name: str, value: Any, kind: type, example: str) -> None:

@@ -31,7 +31,9 @@ class Status(enum.IntEnum):
     DIVERGED = 7
 
 
-def first_that_holds(*cases: tuple[Array | bool, int | Array], otherwise: int | Array = -1) -> Array:
+def first_that_holds(
+    *cases: tuple[Array | bool, int | Array], otherwise: int | Array = -1
+) -> Array:
     """The status of the first case whose condition is true."""
     status = jnp.asarray(otherwise, jnp.int32)
     for condition, value in reversed(cases):

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from .basics import SMALL, diagonal, divide, epsilon, matmul, outer, put, take
 
-
 # Up to this order, straight-line code runs faster than a loop and compiles as fast.
 _UNROLLED = 4
 
@@ -38,7 +37,9 @@ def shifted_cholesky(matrix: Array) -> tuple[Array, Array]:
 
     def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = carry[1]
-        shift = jnp.where(shift < 0, 0, jnp.where(shift < 1e-3, jnp.maximum(100 * shift, least), 4 * shift))
+        shift = jnp.where(
+            shift < 0, 0, jnp.where(shift < 1e-3, jnp.maximum(100 * shift, least), 4 * shift)
+        )
         return cholesky(matrix + shift * identity), shift
 
     return lax.while_loop(failed, retry, (0 * identity, -jnp.ones((), matrix.dtype)))

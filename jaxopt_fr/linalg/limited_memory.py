@@ -47,7 +47,10 @@ def remember(pairs: Pairs, s: Array, y: Array, grad: Array, restart: Array, whol
     index = jnp.arange(2 * size)
     is_y, is_s = index == slot, index == size + slot
     # Products with y are differences of those with the gradients, which saves a pass.
-    with_y = jnp.where(is_y, unit * yy, jnp.where(is_s, unit * sy, projections - pairs.projections)) * unit
+    with_y = (
+        jnp.where(is_y, unit * yy, jnp.where(is_s, unit * sy, projections - pairs.projections))
+        * unit
+    )
     with_s = matmul(vectors, s) * unit if whole else jnp.where(is_y, with_y[size + slot], 0)
     gram = pairs.gram
     for mask, row in ((is_s, with_s), (is_y, with_y)):
@@ -66,7 +69,9 @@ def newton_step(pairs: Pairs, grad: Array) -> Array:
     along_y, along_s = jnp.split(jnp.where(jnp.tile(kept, 2), pairs.projections[both], 0), 2)
     upper = jnp.triu(gram[size:, :size])
     first = solve_upper(upper, along_s)
-    second = solve_upper(upper, first + length * (matmul(gram[:size, :size], first) - along_y), transpose=True)
+    second = solve_upper(
+        upper, first + length * (matmul(gram[:size, :size], first) - along_y), transpose=True
+    )
     back = (jnp.arange(size) - pairs.oldest) % size
     weights = jnp.concatenate([length * first[back], -second[back]])
     return matmul(weights, pairs.vectors) - length * grad
@@ -80,7 +85,9 @@ def _middle(pairs: Pairs) -> tuple[Array, Array]:
     gram = jnp.where(outer(kept, kept), pairs.gram, 0) * outer(weights, weights)
     age = (jnp.arange(size) - pairs.oldest) % size
     later = jnp.where(age[:, None] > age[None, :], gram[size:, :size], 0)
-    middle = jnp.block([[-diagonal_matrix(jnp.ones(size, root.dtype)), later.T], [later, gram[size:, size:]]])
+    middle = jnp.block(
+        [[-diagonal_matrix(jnp.ones(size, root.dtype)), later.T], [later, gram[size:, size:]]]
+    )
     return restrict(middle, kept, 1.0), weights
 
 
@@ -109,7 +116,11 @@ def _masked_gram(vectors: Array, mask: Array) -> Array:
     def add(k: Array, total: Array) -> Array:
         first = jnp.minimum(k * width, mask.size - width)
         block = lax.dynamic_slice_in_dim(vectors, first, width, axis=1)
-        new = lax.dynamic_slice_in_dim(mask, first, width) & (first + jnp.arange(width) >= k * width)
+        new = lax.dynamic_slice_in_dim(mask, first, width) & (
+            first + jnp.arange(width) >= k * width
+        )
         return total + matmul(jnp.where(new[None, :], block, 0), block.T)
 
-    return lax.fori_loop(0, -(-mask.size // width), add, jnp.zeros((len(vectors),) * 2, vectors.dtype))
+    return lax.fori_loop(
+        0, -(-mask.size // width), add, jnp.zeros((len(vectors),) * 2, vectors.dtype)
+    )

@@ -2,4 +2,13 @@
 
 from .rules import Armijo, Backtracking, Exact, Fixed, Goldstein, Partial, StrongWolfe, Wolfe
 
-__all__ = ["Armijo", "Backtracking", "Exact", "Fixed", "Goldstein", "Partial", "StrongWolfe", "Wolfe"]
+__all__ = [
+    "Armijo",
+    "Backtracking",
+    "Exact",
+    "Fixed",
+    "Goldstein",
+    "Partial",
+    "StrongWolfe",
+    "Wolfe",
+]

@@ -20,8 +20,12 @@ def rise(start: Probe, end: Probe) -> Array:
     """The change in value. Where rounding would hide it, the slopes still measure it."""
     change = end.value - start.value
     estimate = (end.t - start.t) * (start.slope + end.slope) / 2
-    drowned = jnp.maximum(jnp.abs(change), jnp.abs(estimate)) <= 100 * epsilon(change) * jnp.abs(start.value)
-    return jnp.where(jnp.isfinite(change + end.slope), jnp.where(drowned, estimate, change), jnp.inf)
+    drowned = jnp.maximum(jnp.abs(change), jnp.abs(estimate)) <= 100 * epsilon(change) * jnp.abs(
+        start.value
+    )
+    return jnp.where(
+        jnp.isfinite(change + end.slope), jnp.where(drowned, estimate, change), jnp.inf
+    )
 
 
 def narrow(low: Probe, high: Probe, trial: Probe, worse: Array) -> tuple[Probe, Probe]:
@@ -35,7 +39,9 @@ def cubic_minimum(a: Probe, b: Probe) -> Array:
     span = b.t - a.t
     mixed = a.slope + b.slope - 3 * rise(a, b) / span
     size = jnp.maximum(jnp.abs(mixed), jnp.maximum(jnp.abs(a.slope), jnp.abs(b.slope)))
-    root = jnp.sign(span) * size * jnp.sqrt((mixed / size) ** 2 - (a.slope / size) * (b.slope / size))
+    root = (
+        jnp.sign(span) * size * jnp.sqrt((mixed / size) ** 2 - (a.slope / size) * (b.slope / size))
+    )
     return a.t + span * (root + mixed - a.slope) / (b.slope - a.slope + 2 * root)
 
 

@@ -45,7 +45,9 @@ class Backtracking(LineSearch):
     def __post_init__(self) -> None:
         require_positive(self, "initial")
         require_fraction(self, "shrink")
-        require(self, "at least 0 and below 1", lambda value: (value >= 0) & (value < 1), "decrease")
+        require(
+            self, "at least 0 and below 1", lambda value: (value >= 0) & (value < 1), "decrease"
+        )
 
     def first(self, guess: Array) -> Array:
         return guess if self.initial is None else jnp.asarray(self.initial, guess.dtype)
@@ -61,7 +63,9 @@ class Armijo(Backtracking):
     """
 
     def judge(self, start: Probe, trial: Probe, bracket: Bracket) -> tuple[Array, Bracket]:
-        t = jnp.clip(jnp.nan_to_num(quadratic_minimum(start, trial)), trial.t / 10, self.shrink * trial.t)
+        t = jnp.clip(
+            jnp.nan_to_num(quadratic_minimum(start, trial)), trial.t / 10, self.shrink * trial.t
+        )
         return _sufficient(start, trial, self.decrease), bracket._replace(t=t)
 
 
@@ -74,7 +78,9 @@ class Partial(LineSearch):
     steps: Any = None
 
     def __post_init__(self) -> None:
-        require(self, "a list of positive numbers", lambda v: v.ndim == 1 and v.size and v > 0, "steps")
+        require(
+            self, "a list of positive numbers", lambda v: v.ndim == 1 and v.size and v > 0, "steps"
+        )
 
     def _multiples(self, like: Array) -> Array:
         return jnp.asarray((1, 0.25, 0.5, 2, 4) if self.steps is None else self.steps, like.dtype)
@@ -165,10 +171,14 @@ def _zoom(
 ) -> tuple[Array, Bracket]:
     sufficient = _sufficient(start, trial, decrease)
     good = sufficient & (jnp.abs(trial.slope) <= curvature * -start.slope)
-    low, high = narrow(bracket.low, bracket.high, trial, ~sufficient | (rise(bracket.low, trial) > 0))
+    low, high = narrow(
+        bracket.low, bracket.high, trial, ~sufficient | (rise(bracket.low, trial) > 0)
+    )
     span = high.t - low.t
     fraction = (cubic_minimum(low, high) - low.t) / span
-    fraction = jnp.where((fraction >= 0) & (fraction <= 1), fraction, jnp.where(rise(low, high) < jnp.inf, 0.5, 0.1))
+    fraction = jnp.where(
+        (fraction >= 0) & (fraction <= 1), fraction, jnp.where(rise(low, high) < jnp.inf, 0.5, 0.1)
+    )
     # Interpolation that closes in from one side only must give way to bisection.
     fraction = jnp.where(jnp.abs(span) > 0.66 * bracket.width[0], 0.5, fraction)
     inside = low.t + span * jnp.where(low.t == 0, jnp.maximum(fraction, 1e-3), fraction)

@@ -66,7 +66,9 @@ def search_line(
         trial = Probe(before.t, sample.fun, dot(sample.grad, direction))
         good, after = rule.judge(start, trial, before)
         width = before.width[1], jnp.abs(after.high.t - after.low.t)
-        after = after._replace(t=jnp.minimum(after.t, limit).astype(zero.dtype), width=width, count=before.count + 1)
+        after = after._replace(
+            t=jnp.minimum(after.t, limit).astype(zero.dtype), width=width, count=before.count + 1
+        )
         still = ~(jnp.abs(after.t - before.t) > eps**0.75 * before.t)
         spent = still | (after.count >= _MAX_TRIALS) | (after.t * start.slope == 0)
         if rule.monotone:
@@ -81,7 +83,9 @@ def search_line(
         return Found(sample, trial.t, after.count, good), after, settle, done
 
     first = jnp.minimum(rule.first(guess), limit).astype(zero.dtype)
-    bracket = Bracket(first, start, Probe(endless, endless, endless), (endless, endless), jnp.int32(0))
+    bracket = Bracket(
+        first, start, Probe(endless, endless, endless), (endless, endless), jnp.int32(0)
+    )
     no = jnp.array(False)
     carry = Found(here, zero, bracket.count, no), bracket, no, no
     return lax.while_loop(lambda carry: ~carry[3], attempt, carry)[0]

@@ -84,7 +84,9 @@ def record(system: System) -> tuple[Array, Tape]:
     return lax.while_loop(lambda carry: _unfinished(system, carry[0]), stretch, start)[1:]
 
 
-def pull_back(build: Callable[[Arrays], System], inputs: Arrays, tape: Tape, weights: Array) -> Arrays:
+def pull_back(
+    build: Callable[[Arrays], System], inputs: Arrays, tape: Tape, weights: Array
+) -> Arrays:
     """The gradient of Σ weights·states in the `inputs` of the system `build(inputs)`."""
     system = build(inputs)
     start, pull_start = jax.vjp(lambda values: begin(build(values)).position, inputs)
@@ -94,20 +96,29 @@ def pull_back(build: Callable[[Arrays], System], inputs: Arrays, tape: Tape, wei
         cotangent, totals = carry
         mark = _load(marks, i)
 
-        def step(position: Position, sources: tuple[Arrays, Position | None]) -> tuple[Position, Any]:
+        def step(
+            position: Position, sources: tuple[Arrays, Position | None]
+        ) -> tuple[Position, Any]:
             posed, cursor = build(sources[0]), mark.cursor._replace(position=position)
-            after, accepted = attempt(posed, sources[1] or start, cursor, take(posed.ts, mark.output))
+            after, accepted = attempt(
+                posed, sources[1] or start, cursor, take(posed.ts, mark.output)
+            )
             return after.position, (accepted, after.arrived)
 
         sources = (inputs, None if system.ordered else start)
         _, pull, (accepted, arrived) = jax.vjp(step, mark.cursor.position, sources, has_aux=True)
-        seeded = cotangent._replace(y=cotangent.y + jnp.where(arrived, take(weights, mark.output), 0))
+        seeded = cotangent._replace(
+            y=cotangent.y + jnp.where(arrived, take(weights, mark.output), 0)
+        )
         pulled, gains = pull(seeded)
         # A rejected step may hold NaN, and changed nothing but a restart.
         if not system.ordered:
             behind = mark.cursor.position.elapsed
             restarted = (take(system.ts, mark.output) - system.t0 - behind) * behind < 0
-            totals = (totals[0], select(restarted & ~accepted, _add(totals[1], cotangent), totals[1]))
+            totals = (
+                totals[0],
+                select(restarted & ~accepted, _add(totals[1], cotangent), totals[1]),
+            )
             cotangent = select(restarted, zero, cotangent)
         return select(accepted, (pulled, _add(totals, gains)), (cotangent, totals))
 
@@ -117,12 +128,16 @@ def pull_back(build: Callable[[Arrays], System], inputs: Arrays, tape: Tape, wei
         _, marks, count = _run_stretch(
             system, start, checkpoint, marks, lambda log, i, before, _: _store(log, i, before)
         )
-        sums = lax.fori_loop(jnp.int32(0), count, lambda j, c: back_step(count - 1 - j, marks, c), sums)
+        sums = lax.fori_loop(
+            jnp.int32(0), count, lambda j, c: back_step(count - 1 - j, marks, c), sums
+        )
         return marks, sums
 
     totals = ([jnp.zeros_like(value) for value in inputs], None if system.ordered else zero)
     marks = jax.tree.map(jnp.zeros_like, tape.checkpoints)
-    _, (cotangent, totals) = lax.fori_loop(jnp.int32(0), tape.count, back_stretch, (marks, (zero, totals)))
+    _, (cotangent, totals) = lax.fori_loop(
+        jnp.int32(0), tape.count, back_stretch, (marks, (zero, totals))
+    )
     return _add(totals[0], pull_start(_add(cotangent, totals[1] or zero))[0])
 
 

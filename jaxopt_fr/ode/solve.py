@@ -89,7 +89,9 @@ def solve_ode(
         method,
         *_tolerances(rtol, atol, start, layout),
         None if breaks is None else _read_times(breaks, "breaks", layout),
-        None if jump is None or breaks is None else _trace_state_function(jump, "jump", index, layout, args),
+        None
+        if jump is None or breaks is None
+        else _trace_state_function(jump, "jump", index, layout, args),
         _step_limit(max_steps, method, times, origin),
         ordered,
     )
@@ -122,7 +124,9 @@ def _trace_state_function(
         loose = loose and not isinstance(value, dict) and not isinstance(state, dict)
         vector = ravel(value, y.dtype)
         if vector.size != y.size or not (loose or _same_shapes(value, state)):
-            raise ValueError(f"`{name}` must return the shape of `y0`, {wanted}, but returned {found}.")
+            raise ValueError(
+                f"`{name}` must return the shape of `y0`, {wanted}, but returned {found}."
+            )
         return vector
 
     return trace_user(flat, args, name, first, layout.vector)
@@ -130,7 +134,9 @@ def _trace_state_function(
 
 def _same_shapes(value: PyTree, state: PyTree) -> bool:
     def outline(tree: PyTree) -> list[tuple[str, tuple[int, ...]]]:
-        return [(jax.tree_util.keystr(p), leaf.shape) for p, leaf in jax.tree.leaves_with_path(tree)]
+        return [
+            (jax.tree_util.keystr(p), leaf.shape) for p, leaf in jax.tree.leaves_with_path(tree)
+        ]
 
     return outline(value) == outline(state)
 

@@ -4,7 +4,15 @@ from ..core.problem import Problem
 from ..core.solver import Solver, State
 from .roots.fixed_point import Anderson, FixedPoint
 from .roots.newton import Broyden, NewtonKrylov, NewtonRoot
-from .scalar import Bisection, Chord, CubicInterpolation, QuadraticInterpolation, RegulaFalsi, ScalarNewton, Secant
+from .scalar import (
+    Bisection,
+    Chord,
+    CubicInterpolation,
+    QuadraticInterpolation,
+    RegulaFalsi,
+    ScalarNewton,
+    Secant,
+)
 from .unconstrained.cubic import CubicRegularisation
 from .unconstrained.gradient import ConjugateGradient, GradientDescent, LinearCG, Relaxation
 from .unconstrained.lbfgs import LBFGS

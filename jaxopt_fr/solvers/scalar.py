@@ -71,27 +71,43 @@ class _SlopeSolver(ScalarSolver):
         low, high = narrow(old, memory.high, trial, worse)
         wall = jnp.where(trial.slope > 0, *problem.box(state.x))[0]
         high = select(fresh, memory.high._replace(t=wall), high)
-        memory = memory._replace(high=high, previous=select(fresh, memory.previous, select(worse, trial, old)))
+        memory = memory._replace(
+            high=high, previous=select(fresh, memory.previous, select(worse, trial, old))
+        )
         state = state.moved(low.t[None], low.value, low.slope[None]).counted()
 
         t = self.candidate(problem, low, memory)
         inside = ((t - low.t) * (high.t - t) > 0) & (jnp.abs(t - low.t) < memory.moves[0] * 0.9)
-        open_ended = jnp.isnan(high.slope) & jnp.isnan(high.value) & (high.t == wall) & (trial.t != wall)
+        open_ended = (
+            jnp.isnan(high.slope) & jnp.isnan(high.value) & (high.t == wall) & (trial.t != wall)
+        )
         t = jnp.where(inside, t, jnp.where(open_ended, high.t, (low.t + high.t) / 2))
         memory = memory._replace(t=t, moves=(memory.moves[1], jnp.abs(t - low.t)))
 
         slope = problem.projected(state.x, state.grad)
-        estimate = secant_accuracy((secant_zero(low, memory.previous) - low.t)[None], slope, state.point, state.origin)
-        error = jnp.where(slope[0] == 0, 0, jnp.minimum(estimate.error, self._width(problem, state, high)))
+        estimate = secant_accuracy(
+            (secant_zero(low, memory.previous) - low.t)[None], slope, state.point, state.origin
+        )
+        error = jnp.where(
+            slope[0] == 0, 0, jnp.minimum(estimate.error, self._width(problem, state, high))
+        )
         status = first_that_holds(
             (fresh & ~all_finite(fun, grad), Status.NON_FINITE), (t == low.t, Status.STALLED)
         )
-        return state.rated(estimate._replace(error=error)).replace(status=status, memory=memory, step_size=jnp.abs(high.t - low.t))
+        return state.rated(estimate._replace(error=error)).replace(
+            status=status, memory=memory, step_size=jnp.abs(high.t - low.t)
+        )
 
     def verify(self, problem: Problem, state: State) -> State:
         # A tight bracket proves a minimum even at a kink, where the Hessian says nothing.
-        checked, width = super().verify(problem, state), self._relative(problem, state.x, state.step_size)
-        return checked.replace(error=jnp.minimum(checked.error, width), settled=checked.settled | (width <= self.tolerance(state.x)))
+        checked, width = (
+            super().verify(problem, state),
+            self._relative(problem, state.x, state.step_size),
+        )
+        return checked.replace(
+            error=jnp.minimum(checked.error, width),
+            settled=checked.settled | (width <= self.tolerance(state.x)),
+        )
 
     def _width(self, problem: Problem, state: State, high: Probe) -> Array:
         return self._relative(problem, state.x, jnp.abs(high.t - state.x[0]))
@@ -166,7 +182,9 @@ class QuadraticInterpolation(ScalarSolver):
 
     def init(self, problem: Problem, x: Array) -> State:
         ends, endless = jnp.concatenate(problem.box(x)), jnp.abs(x[0]) + jnp.inf
-        return State.at(x, Triple(x[0], jnp.tile(x, 3), jnp.full(3, endless), ends, (endless, endless)))
+        return State.at(
+            x, Triple(x[0], jnp.tile(x, 3), jnp.full(3, endless), ends, (endless, endless))
+        )
 
     def step(self, problem: Problem, state: State) -> State:
         tried, points, values, ends, moves = state.memory
@@ -187,7 +205,10 @@ class QuadraticInterpolation(ScalarSolver):
         room = jnp.where(x - ends[0] > ends[1] - x, ends[0], ends[1]) - x
         trusted = (x + move > ends[0]) & (x + move < ends[1]) & (jnp.abs(move) < moves[0] / 2)
         move = jnp.where(trusted, move, GOLDEN * room)
-        least = jnp.minimum(epsilon(x) ** 0.5 * divide(1.0, self._relative(problem, x[None], 1.0)), jnp.abs(room) / 2)
+        least = jnp.minimum(
+            epsilon(x) ** 0.5 * divide(1.0, self._relative(problem, x[None], 1.0)),
+            jnp.abs(room) / 2,
+        )
         t = x + jnp.where(jnp.abs(move) < least, jnp.sign(room) * least, move)
         # A minimum on a bound is found exactly by trying that bound once the bracket hugs it.
         walls = jnp.concatenate(problem.box(x[None]))
@@ -195,7 +216,11 @@ class QuadraticInterpolation(ScalarSolver):
         t = jnp.where(hugged[0], walls[0], jnp.where(hugged[1], walls[1], t))
 
         error = self._relative(problem, x[None], jnp.abs(room))
-        state = state.moved(x[None], jnp.where(state.fresh, raw, values[0]), state.grad).counted(1, 0)
+        state = state.moved(x[None], jnp.where(state.fresh, raw, values[0]), state.grad).counted(
+            1, 0
+        )
         memory = Triple(t, points, values, ends, (moves[1], jnp.abs(t - x)))
         status = first_that_holds((t == x, Status.STALLED))
-        return state.rated(Accuracy(error, jnp.inf * error)).replace(status=status, memory=memory, step_size=jnp.abs(room))
+        return state.rated(Accuracy(error, jnp.inf * error)).replace(
+            status=status, memory=memory, step_size=jnp.abs(room)
+        )

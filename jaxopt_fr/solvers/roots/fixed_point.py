@@ -37,13 +37,17 @@ class FixedPoint(RootSolver):
 
     def step(self, problem: Problem, state: State) -> State:
         x = problem.clip(state.x + state.step_size * state.grad)
-        return self.settle(state, self.arrive(state, x, problem.residual_vector(x)), jnp.array(False))
+        return self.settle(
+            state, self.arrive(state, x, problem.residual_vector(x)), jnp.array(False)
+        )
 
     def settle(self, state: State, trial: State, dropped: Array) -> State:
         """Move to the trial unless it is dropped. A non-finite one halves the next plain step."""
         finite = jnp.isfinite(trial.fun) | state.fresh
         after = select(finite & ~dropped, trial, state).counted(1, 0)
-        step_size = jnp.where(finite | dropped, self.damping, state.step_size / 2).astype(trial.x.dtype)
+        step_size = jnp.where(finite | dropped, self.damping, state.step_size / 2).astype(
+            trial.x.dtype
+        )
         status = first_that_holds(
             (step_size < epsilon(step_size), Status.NON_FINITE),
             (~state.fresh & ~dropped & jnp.all(trial.x == state.x), Status.STALLED),

@@ -75,12 +75,16 @@ class _DampedNewton(RootSolver):
         accepted = state.fresh | (trial.fun < (1 - 1e-4 * state.step_size) * state.fun)
         after = select(accepted, trial, state)
         shorten = ~accepted & state.memory.exact
-        memory = lax.cond(shorten, lambda: state.memory, lambda: self.steer(problem, state, after, accepted))
+        memory = lax.cond(
+            shorten, lambda: state.memory, lambda: self.steer(problem, state, after, accepted)
+        )
         after = after.counted(1, memory.exact & ~shorten)
         step_size = jnp.where(shorten, state.step_size / 3, 1)
         stuck = shorten & (jnp.all(x == state.x) | (step_size < epsilon(x)))
         after = after.rated(root_accuracy(memory.direction, after.point, after.origin))
-        return after.replace(status=first_that_holds((stuck, Status.STALLED)), memory=memory, step_size=step_size)
+        return after.replace(
+            status=first_that_holds((stuck, Status.STALLED)), memory=memory, step_size=step_size
+        )
 
 
 class Broyden(_DampedNewton):

@@ -55,4 +55,6 @@ class CubicRegularisation(QuadraticSolver):
     def propose(self, problem: Problem, state: State, model: Array) -> Proposal:
         step = cubic_step(model, state.grad, 1 / state.step_size)
         predicted = -dot(step, state.grad + matmul(model, step) / 2)
-        return Proposal(state.x + step, norm(step), predicted, self.newton(problem, state, model).accuracy)
+        return Proposal(
+            state.x + step, norm(step), predicted, self.newton(problem, state, model).accuracy
+        )

@@ -104,16 +104,33 @@ class Relaxation(LineSolver):
         def relax(i: Array, carry: tuple[Sample, Array, Array]) -> tuple[Sample, Array, Array]:
             here, lengths, count = carry
             direction = jnp.where(jnp.arange(here.x.size) == i, -here.grad, 0)
-            guess = jnp.where(take(lengths, i) > 0, take(lengths, i), first_length(here.x, direction))
-            found = search_line(self.search, lambda t: self.sample(problem, here.x + t * direction), here, direction, guess)
+            guess = jnp.where(
+                take(lengths, i) > 0, take(lengths, i), first_length(here.x, direction)
+            )
+            found = search_line(
+                self.search,
+                lambda t: self.sample(problem, here.x + t * direction),
+                here,
+                direction,
+                guess,
+            )
             lengths = put(lengths, i, jnp.where(found.accepted, found.t, 0))
-            return select(found.accepted | state.fresh, found.sample, here), lengths, count + found.evaluations
+            return (
+                select(found.accepted | state.fresh, found.sample, here),
+                lengths,
+                count + found.evaluations,
+            )
 
         start = Sample(state.x, state.fun, state.grad), state.memory, jnp.int32(0)
-        new, lengths, count = lax.fori_loop(0, jnp.where(state.fresh, 1, state.x.size), relax, start)
+        new, lengths, count = lax.fori_loop(
+            0, jnp.where(state.fresh, 1, state.x.size), relax, start
+        )
         status = first_that_holds(
-            (~all_finite(new.grad), Status.NON_FINITE), (~state.fresh & jnp.all(new.x == state.x), Status.STALLED)
+            (~all_finite(new.grad), Status.NON_FINITE),
+            (~state.fresh & jnp.all(new.x == state.x), Status.STALLED),
         )
         after = state.moved(*new[:3]).counted(count, count)
         accuracy = secant_accuracy(lengths * new.grad, new.grad, after.point, after.origin)
-        return after.rated(accuracy).replace(status=status, memory=lengths, step_size=jnp.max(lengths))
+        return after.rated(accuracy).replace(
+            status=status, memory=lengths, step_size=jnp.max(lengths)
+        )

@@ -38,9 +38,17 @@ class LBFGS(LineSolver):
 
     def steer(self, problem: Problem, state: State, move: Move) -> tuple[pairs.Pairs, Heading]:
         grad = problem.projected(state.x, state.grad)
-        model = pairs.remember(state.memory.model, move.s, move.y, state.grad, move.restart, problem.bounded)
-        model = model._replace(length=jnp.where(jnp.any(model.kept), model.length, first_length(state.x, grad)))
-        direction = _bounded_step(problem, state, model) if problem.bounded else pairs.newton_step(model, grad)
+        model = pairs.remember(
+            state.memory.model, move.s, move.y, state.grad, move.restart, problem.bounded
+        )
+        model = model._replace(
+            length=jnp.where(jnp.any(model.kept), model.length, first_length(state.x, grad))
+        )
+        direction = (
+            _bounded_step(problem, state, model)
+            if problem.bounded
+            else pairs.newton_step(model, grad)
+        )
         accuracy = secant_accuracy(direction, grad, state.point, state.origin)
         return model, Heading(direction, jnp.ones_like(state.fun), accuracy)
 
@@ -61,7 +69,9 @@ def _bounded_step(problem: Problem, state: State, model: pairs.Pairs) -> Array:
     slope = problem.projected(x, grad)
     t = jnp.abs(divide(dot(slope, slope), dot(slope, hessian(slope))))
     start = t, cauchy(t), jnp.int32(0)
-    _, (step, image), _ = lax.while_loop(too_far, lambda c: (c[0] / 2, cauchy(c[0] / 2), c[2] + 1), start)
+    _, (step, image), _ = lax.while_loop(
+        too_far, lambda c: (c[0] / 2, cauchy(c[0] / 2), c[2] + 1), start
+    )
 
     onward = pairs.restricted_step(model, grad + image, (step > below) & (step < above))
     projected = jnp.clip(step + onward, below, above)

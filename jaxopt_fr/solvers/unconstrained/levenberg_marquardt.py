@@ -111,10 +111,14 @@ class LevenbergMarquardt(RegionSolver):
         metric = _metric(problem, state, model)
         plain = model.factor[:, :-1] / metric[None, :], model.factor[:, -1]
 
-        def system(factor: tuple[Array, Array], free: Array, held: Array) -> tuple[Array, Array, Array]:
+        def system(
+            factor: tuple[Array, Array], free: Array, held: Array
+        ) -> tuple[Array, Array, Array]:
             upper, right = factor
             if problem.bounded:
-                upper, right = triangularise(jnp.where(free[:, None], upper.T, 0), right + matmul(upper, held))
+                upper, right = triangularise(
+                    jnp.where(free[:, None], upper.T, 0), right + matmul(upper, held)
+                )
             return upper, right, -solve_upper(upper, right)
 
         everything = problem.free(state.x, state.grad), jnp.zeros_like(state.x)
@@ -132,7 +136,9 @@ class LevenbergMarquardt(RegionSolver):
             factor, whole = lax.cond(model.secant.trusted, augmented, lambda: (plain, whole))
 
         def solve(free: Array, held: Array, radius: Array) -> Array:
-            return damped_least_squares(*(system(factor, free, held) if problem.bounded else whole), radius)
+            return damped_least_squares(
+                *(system(factor, free, held) if problem.bounded else whole), radius
+            )
 
         def decrease(step: Array) -> Array:
             change = matmul(factor[0], step)

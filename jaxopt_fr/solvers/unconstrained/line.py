@@ -79,7 +79,12 @@ class LineSolver(Solver):
         here = Sample(state.x, state.fun, state.grad)
         point, limit = _ray(problem, state.x, direction)
         found = search_line(
-            self.search, lambda t: Sample(*self.sample(problem, point(t))[:3]), here, direction, guess, limit
+            self.search,
+            lambda t: Sample(*self.sample(problem, point(t))[:3]),
+            here,
+            direction,
+            guess,
+            limit,
         )
         moved = found.accepted & jnp.any(found.sample.x != state.x)
         new = select(fresh | moved, found.sample, here)
@@ -89,8 +94,12 @@ class LineSolver(Solver):
 
         stuck = ~moved & ~fresh & state.memory.restarted
         finite = all_finite(found.sample.fun, found.sample.grad)
-        status = first_that_holds((~finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED))
-        return after.rated(heading.accuracy).replace(status=status, memory=Memory(model, heading, ~moved))
+        status = first_that_holds(
+            (~finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
+        )
+        return after.rated(heading.accuracy).replace(
+            status=status, memory=Memory(model, heading, ~moved)
+        )
 
 
 def _ray(problem: Problem, x: Array, direction: Array) -> tuple[Any, Array | float]:
@@ -113,5 +122,7 @@ def secant_length(move: Move, direction: Array) -> Array:
     s, square = move.s, dot(direction, direction)
     curvature = divide(dot(s, move.y), dot(s, s))
     best = -dot(move.new.grad, direction) / (curvature * square)
-    length = jnp.where((curvature > 0) & (best < jnp.inf), best, 2 * divide(norm(s), jnp.sqrt(square)))
+    length = jnp.where(
+        (curvature > 0) & (best < jnp.inf), best, 2 * divide(norm(s), jnp.sqrt(square))
+    )
     return jnp.where(move.restart, first_length(move.new.x, direction), length)

@@ -27,7 +27,9 @@ class NestedSolver(Solver):
             return
         require_instance("inner", self.inner, Solver, "jo.solvers.LBFGS()")
         if self.inner.needs_residuals:
-            raise ValueError(f"`inner` must minimise any function, but {type(self.inner).__name__} needs residuals.")
+            raise ValueError(
+                f"`inner` must minimise any function, but {type(self.inner).__name__} needs residuals."
+            )
 
     @property
     def handles(self) -> frozenset[str]:  # type: ignore[override]
@@ -45,7 +47,9 @@ class NestedSolver(Solver):
     def max_variables(self) -> int | None:
         return None if self.inner is None else self.inner.max_variables
 
-    def minimise(self, problem: Problem, state: State, fun: Callable[[Array], Array], tol: Any = None) -> State:
+    def minimise(
+        self, problem: Problem, state: State, fun: Callable[[Array], Array], tol: Any = None
+    ) -> State:
         """Minimise `fun` within the bounds. The first step only evaluates the start."""
         inner = self.inner or default_minimiser(state.x.size, problem.modes)
         # The outer method judges the answer, so the inner one need not verify it.

@@ -34,7 +34,9 @@ class Newton(LineSolver):
         super().__post_init__()
         require_instance("curvature", self.curvature, Curvature, "jo.curvature.Exact()")
         if self.modification is not None:
-            require_instance("modification", self.modification, Modification, "jo.curvature.Shifted()")
+            require_instance(
+                "modification", self.modification, Modification, "jo.curvature.Shifted()"
+            )
 
     @property
     def needs_residuals(self) -> bool:  # type: ignore[override]
@@ -57,7 +59,9 @@ class Newton(LineSolver):
     def steer(self, problem: Problem, state: State, move: Move) -> tuple[Array, Heading]:
         grad, cautious = state.grad, first_length(state.x, state.grad)
         if isinstance(self.curvature, QuasiNewton):
-            matrix = self.curvature.update(problem, state.memory.model, move.old, move.new, jnp.array(True))
+            matrix = self.curvature.update(
+                problem, state.memory.model, move.old, move.new, jnp.array(True)
+            )
             matrix = jnp.where(move.restart, self.blank_model(problem, state.x) / cautious, matrix)
         else:
             matrix = self.curvature.at(problem, move.new)
@@ -68,7 +72,9 @@ class Newton(LineSolver):
         usable = all_finite(direction) & ((dot(direction, grad) < 0) | (not self.search.monotone))
         failed = move.restart & (state.nit > 0)
         direction = jnp.where(usable & ~failed, direction, -cautious * grad)
-        accuracy = newton_step(matrix, grad, problem.free(state.x, grad), state.point, state.origin).accuracy
+        accuracy = newton_step(
+            matrix, grad, problem.free(state.x, grad), state.point, state.origin
+        ).accuracy
         return matrix, Heading(direction, jnp.ones_like(state.fun), accuracy)
 
 

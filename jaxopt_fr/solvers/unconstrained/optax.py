@@ -36,7 +36,9 @@ class Optax(Solver):
 
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
-            raise TypeError(f"`optimizer` must be one of optax's, such as optax.adam(1e-2), not {self.optimizer!r}.")
+            raise TypeError(
+                f"`optimizer` must be one of optax's, such as optax.adam(1e-2), not {self.optimizer!r}."
+            )
 
     def tolerance(self, x: Array) -> float:
         return default_tolerance(x) ** 0.75
@@ -64,12 +66,17 @@ class Optax(Solver):
             value_fn=lambda tree: problem.value(problem.clip(self._vector(tree))),
         )  # fmt: skip
         moved = state.moved(x, fun, grad)
-        moved = moved.replace(step_size=jnp.ones_like(fun), memory=Memory(optimizer, self._vector(update).astype(x.dtype)))
+        moved = moved.replace(
+            step_size=jnp.ones_like(fun),
+            memory=Memory(optimizer, self._vector(update).astype(x.dtype)),
+        )
         slope = problem.projected(x, grad)
         length = divide(norm(x - state.x), norm(grad - state.grad))
         moved = moved.rated(secant_accuracy(length * slope, slope, moved.point, moved.origin))
 
         finite = all_finite(fun, grad)
-        after = select(finite | state.fresh, moved, state.replace(step_size=state.step_size / 2)).counted()
+        after = select(
+            finite | state.fresh, moved, state.replace(step_size=state.step_size / 2)
+        ).counted()
         walled_in = ~finite & (state.fresh | (state.step_size < epsilon(x)))
         return after.replace(status=first_that_holds((walled_in, Status.NON_FINITE)))

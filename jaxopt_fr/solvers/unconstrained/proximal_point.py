@@ -37,10 +37,14 @@ class ProximalPoint(NestedSolver):
             return problem.value(x) + dot(x - state.x, x - state.x) * divide(0.5, state.step_size)
 
         found = self.minimise(problem, state, regularised, self.tolerance(state.x) / 100)
-        after = state.moved(found.x, *problem.value_and_grad(found.x)).counted(found.nfev, found.njev)
+        after = state.moved(found.x, *problem.value_and_grad(found.x)).counted(
+            found.nfev, found.njev
+        )
         grad = problem.projected(after.x, after.grad)
         first = first_length(after.x, grad) if self.initial_step is None else self.initial_step
-        step = jnp.where(state.fresh, first, jnp.minimum(self.growth * state.step_size, tiny(grad) ** -0.5))
+        step = jnp.where(
+            state.fresh, first, jnp.minimum(self.growth * state.step_size, tiny(grad) ** -0.5)
+        )
         still = jnp.all(after.x == state.x) & ~state.fresh
         status = first_that_holds(
             (~all_finite(after.grad), Status.NON_FINITE),
@@ -48,5 +52,7 @@ class ProximalPoint(NestedSolver):
             (still, Status.STALLED),
         )
         # A move that has died out proposes to stop, and the loop then checks the point.
-        accuracy = secant_accuracy(jnp.where(state.fresh, step * grad, after.x - state.x), grad, after.point, after.origin)
+        accuracy = secant_accuracy(
+            jnp.where(state.fresh, step * grad, after.x - state.x), grad, after.point, after.origin
+        )
         return after.rated(accuracy).replace(status=status, step_size=step.astype(grad.dtype))

@@ -48,7 +48,13 @@ class QuadraticSolver(RegionSolver):
 
     def newton(self, problem: Problem, state: State, matrix: Array) -> NewtonStep:
         """The model's Newton step. With the exact Hessian, a saddle does not count as accurate."""
-        newton = newton_step(matrix, state.grad, problem.free(state.x, state.grad), state.point, state.origin)
+        newton = newton_step(
+            matrix, state.grad, problem.free(state.x, state.grad), state.point, state.origin
+        )
         if self.order != 2:
             return newton
-        return newton._replace(accuracy=Accuracy(*(jnp.where(newton.convex, part, jnp.inf) for part in newton.accuracy)))
+        return newton._replace(
+            accuracy=Accuracy(
+                *(jnp.where(newton.convex, part, jnp.inf) for part in newton.accuracy)
+            )
+        )

@@ -45,7 +45,9 @@ class BFGS(LineSolver):
     def learn(self, state: State, s: Array, y: Array, restart: Array) -> Inverse:
         old, identity = state.memory.model, jnp.eye(s.size, dtype=s.dtype)
         convex = dot(s, y) > 0
-        matrix = jnp.where(old.informed | ~convex, old.matrix, identity * divide(dot(s, s), dot(s, y)))
+        matrix = jnp.where(
+            old.informed | ~convex, old.matrix, identity * divide(dot(s, s), dot(s, y))
+        )
         revised = self.dual.secant(matrix, y, s)
         # Without positive curvature the step was simply too short.
         revised = jnp.where(convex & all_finite(revised), revised, 2 * matrix)

@@ -75,7 +75,9 @@ class RegionSolver(Solver):
         model = self.revise(problem, state, sample, accepted)
         state = state.moved(*select(accepted, sample[:3], (state.x, state.fun, state.grad)))
         if problem.seeks_root and sample.residuals is not None:
-            state = state.replace(violation=jnp.where(accepted, largest(sample.residuals), state.violation))
+            state = state.replace(
+                violation=jnp.where(accepted, largest(sample.residuals), state.violation)
+            )
         radius = jnp.where(
             fresh, self.first_radius(problem, state, model), self.resize(state, trial)
         )
@@ -102,7 +104,9 @@ def _judge(state: State, sample: Sample, tried: Proposal, finite: Array) -> Tria
     return Trial(ratio, tried.length, slope, tried.predicted)
 
 
-def _is_stuck(state: State, proposal: Proposal, tried: Proposal, accepted: Array, exact: bool) -> Array:
+def _is_stuck(
+    state: State, proposal: Proposal, tried: Proposal, accepted: Array, exact: bool
+) -> Array:
     eps = epsilon(state.x)
     size = jnp.abs(state.x) + eps * jnp.abs(state.origin.x)
     immobile = ~(largest(divide(proposal.x - state.x, size, proposal.x / eps**4)) > eps)

@@ -61,7 +61,11 @@ class Steihaug(RegionSolver):
 
     def first_radius(self, problem: Problem, state: State, model: Array) -> Array:
         size = norm(state.x)
-        return jnp.where(size > 0, size, 1) if self.initial_radius is None else jnp.asarray(self.initial_radius, size.dtype)
+        return (
+            jnp.where(size > 0, size, 1)
+            if self.initial_radius is None
+            else jnp.asarray(self.initial_radius, size.dtype)
+        )
 
     def propose(self, problem: Problem, state: State, model: Array) -> Proposal:
         product, grad = _curvature_product(problem, state.x), state.grad
@@ -78,8 +82,12 @@ class Steihaug(RegionSolver):
             return -dot(step, grad + product(step) / 2)
 
         unknown = Accuracy(state.fun, state.fun)
-        proposal = propose_within_bounds(problem, state, jnp.ones((), grad.dtype), solve, decrease, unknown)
-        return proposal._replace(accuracy=secant_accuracy(proposal.x - state.x, slope, state.point, state.origin))
+        proposal = propose_within_bounds(
+            problem, state, jnp.ones((), grad.dtype), solve, decrease, unknown
+        )
+        return proposal._replace(
+            accuracy=secant_accuracy(proposal.x - state.x, slope, state.point, state.origin)
+        )
 
 
 def _curvature_product(problem: Problem, x: Array) -> Callable[[Array], Array]:

@@ -5,17 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...core.accuracy import Accuracy, newton_step
 from ...core.problem import Problem
 from ...core.record import require_instance, require_positive, static
-from ...core.solver import DENSE_VARIABLES, State
-from ...curvature import BFGS, Curvature, QuasiNewton, Sample, initial_matrix
+from ...core.solver import State
+from ...curvature import QuasiNewton, Sample, initial_matrix
 from ...linalg.basics import Scalar, divide, dot, largest, matmul, norm, outer, restrict
 from ...linalg.eigen import unit_diagonal
 from ...linalg.subproblem import more_sorensen
 from ...radius import Lambda1, RadiusRule, Trial
 from .quadratic import QuadraticSolver
-from .region import Proposal, RegionSolver, propose_within_bounds
+from .region import Proposal, propose_within_bounds
 
 
 class Quadratic(NamedTuple):
@@ -119,7 +118,9 @@ def _natural_metric(
     grad = problem.projected(sample.x, sample.grad)
     size = jnp.maximum(jnp.abs(sample.x), jnp.abs(state.origin.x))
     stiffness = unit_diagonal(matrix)[1]
-    stiffness = jnp.where(stiffness > 0, stiffness, jnp.sqrt(divide(jnp.abs(grad), size, jnp.abs(grad))))
+    stiffness = jnp.where(
+        stiffness > 0, stiffness, jnp.sqrt(divide(jnp.abs(grad), size, jnp.abs(grad)))
+    )
     # A variable at zero has no size, so it borrows one from the longest Newton step.
     reach = largest(divide(grad, stiffness))
     reach = jnp.where(reach > 0, reach, jnp.maximum(largest(stiffness * size), largest(stiffness)))
