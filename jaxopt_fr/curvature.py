@@ -96,6 +96,8 @@ class QuasiNewton(Curvature):
 
     conditional: bool = static(default=False)
 
+    convex: ClassVar[bool] = True
+
     def update(
         self, problem: Problem, matrix: Array, old: Sample, new: Sample, accepted: Array
     ) -> Array:
@@ -107,12 +109,12 @@ class QuasiNewton(Curvature):
         raise TypeError(f"{type(self).__name__} must define secant(matrix, s, y).")
 
 
-def _damped(s: Array, y: Array, image: Array) -> Array:
-    """Powell's damping, for a step that met no positive curvature: it keeps the model convex."""
+def damped_change(s: Array, y: Array, image: Array, least: float = 0.0) -> Array:
+    """Powell's damping of y, where it shows under `least` times the model's curvature along s."""
     modelled, measured = dot(s, image), dot(s, y)
     weight = 0.8 * divide(modelled, modelled - measured)
-    positive = measured > epsilon(s) * jnp.sum(jnp.abs(s * y))
-    return jnp.where(positive, y, weight * y + (1 - weight) * image)
+    enough = measured > least * modelled + epsilon(s) * jnp.sum(jnp.abs(s * y))
+    return jnp.where(enough, y, weight * y + (1 - weight) * image)
 
 
 class BFGS(QuasiNewton):
@@ -124,7 +126,7 @@ class BFGS(QuasiNewton):
 
     def secant(self, matrix: Array, s: Array, y: Array) -> Array:
         image = matmul(matrix, s)
-        y = _damped(s, y, image)
+        y = damped_change(s, y, image)
         return matrix + outer(y, y / dot(s, y)) - outer(image, image / dot(s, image))
 
 
@@ -136,7 +138,7 @@ class DFP(QuasiNewton):
 
     def secant(self, matrix: Array, s: Array, y: Array) -> Array:
         image = matmul(matrix, s)
-        y = _damped(s, y, image)
+        y = damped_change(s, y, image)
         unit, miss = y / dot(s, y), y - image
         return matrix + outer(miss, unit) + outer(unit, miss) - dot(miss, s) * outer(unit, unit)
 
@@ -147,6 +149,8 @@ class SR1(QuasiNewton):
     It can model negative curvature, so use it in a trust region on nonconvex problems. An update
     whose denominator is nearly zero is skipped.
     """
+
+    convex = False
 
     def secant(self, matrix: Array, s: Array, y: Array) -> Array:
         miss = y - matmul(matrix, s)

@@ -106,7 +106,7 @@ def run(
         carry = carry._replace(state=_verify_if_stuck(solver, problem, carry.state))
     else:
         carry = lax.while_loop(_running, converge_and_verify, carry)
-    return _conclude(carry), carry.history
+    return solver.finish(problem, _conclude(carry)), carry.history
 
 
 def _running(carry: _Carry) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..linalg.basics import dot
@@ -40,6 +41,9 @@ class Problem:
     seeks_root: bool = False
     scale: Array | None = None
     modes: Modes = Modes()
+    _kinds: list[np.ndarray] = dataclasses.field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
@@ -65,6 +69,24 @@ class Problem:
     def constraints(self, x: Array) -> tuple[Array, Array]:
         """The equalities and inequalities, as empty vectors where there are none."""
         return self.eq(x) if self.eq else x[:0], self.ineq(x) if self.ineq else x[:0]
+
+    def stacked(self, x: Array) -> Array:
+        """The equalities, then the inequalities."""
+        return jnp.concatenate(self.constraints(x))
+
+    def is_equality(self, x: Array) -> np.ndarray:
+        """Which of the stacked constraints are equalities."""
+        if not self._kinds:
+            counts = [part.size for part in jax.eval_shape(self.constraints, x)]
+            self._kinds.append(np.repeat([True, False], counts))
+        return self._kinds[0]
+
+    def lagrangian(self, multipliers: Array) -> Function:
+        return lambda x: self.value(x) + dot(multipliers, self.stacked(x))
+
+    def pull_of(self, x: Array, multipliers: Array) -> Array:
+        """What the constraints add to the gradient of the Lagrangian."""
+        return self.differentiate(lambda v: dot(multipliers, self.stacked(v)), x)[1]
 
     def differentiate(self, function: Function, x: Array) -> tuple[Array, Array]:
         """The value and gradient of a scalar function built from this problem's."""
@@ -100,6 +122,10 @@ class Problem:
     def hessian_product(self, x: Array, function: Function | None = None) -> Function:
         gradient = self.gradient_of(function, x)
         return lambda v: jax.jvp(gradient, (x,), (v,))[1]
+
+    def jacobian_product(self, function: Function, x: Array) -> Function:
+        forward = function if self.modes.forward else trace(function, x).in_any_mode
+        return lambda v: jax.jvp(forward, (x,), (v,))[1]
 
     def box(self, x: Array) -> tuple[Array, Array]:
         """The bounds, infinite where there are none."""

@@ -140,6 +140,10 @@ class Solver(Record):
             return state.replace(error=error, settled=error <= default_tolerance(error) ** 0.75)
         return state.rated(measure(problem, state.grad, state.point, state.origin))
 
+    def finish(self, problem: Problem, state: State) -> State:
+        """The last state as it is to be reported."""
+        return state
+
     def for_layout(self, layout: Any) -> "Solver":
         """The solver for variables that come from this pytree layout. Few care."""
         return self

@@ -68,6 +68,20 @@ def solve_upper(upper: Array, b: Array, *, transpose: bool = False) -> Array:
     return b
 
 
+def solve_rows(upper: Array, rows: Array) -> Array:
+    """rows·R⁻¹, for a regular R."""
+    n = len(upper)
+    if n > SMALL:
+        return lax.linalg.triangular_solve(upper, rows, left_side=False, lower=False)
+
+    def substitute(work: Array, k: Array) -> tuple[Array, Array]:
+        row = take(upper, k)
+        known = take(work, k) / take(row, k)
+        return work - outer(row, known), known
+
+    return lax.scan(substitute, rows.T, jnp.arange(n))[1].T
+
+
 def solve_cholesky(upper: Array, b: Array) -> Array:
     return solve_upper(upper, solve_upper(upper, b, transpose=True))
 

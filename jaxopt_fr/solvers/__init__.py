@@ -23,3 +23,9 @@ from .unconstrained.proximal_point import ProximalPoint
 from .unconstrained.quasi_newton import BFGS, DFP, Conic
 from .unconstrained.steihaug import Steihaug
 from .unconstrained.trust import Trust
+from .constrained.sqp import SQP
+from .constrained.interior_point import InteriorPoint
+from .constrained.sequential import AugmentedLagrangian, Barrier, Penalty
+from .constrained.uzawa import Uzawa
+from .constrained.mma import MMA
+from .constrained.sqcqp import SQCQP

@@ -1,0 +1,1 @@
+"""Solvers for smooth problems with nonlinear constraints."""

@@ -1,0 +1,271 @@
+"""Methods that replace the constraints by a sequence of unconstrained problems."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core import kkt
+from ...core.accuracy import default_tolerance
+from ...core.problem import Problem
+from ...core.record import require, require_fraction, require_positive
+from ...core.solver import State
+from ...core.status import Status, first_that_holds, is_one_of
+from ...linalg.basics import Scalar, all_finite, divide, dot, epsilon, largest, select
+from ...linalg.krylov import conjugate_gradient
+from ..unconstrained.nested import NestedSolver
+from .restoration import ConstrainedSolver
+
+_PATIENCE = 8
+
+
+class Weights(NamedTuple):
+    """The scale of f and of each constraint at the start, and the state of the outer iteration.
+
+    `pulls` are the multipliers of the scaled problem. `progress` is the least error so far, which
+    has stood for `idle` iterations.
+    """
+
+    fun: Array
+    rows: Array
+    pulls: Array
+    strength: Array
+    miss: Array
+    progress: Array
+    idle: Array
+
+
+class SequentialSolver(NestedSolver, ConstrainedSolver):
+    """Minimises f plus a `term` of the constraints, whose slopes then estimate the multipliers."""
+
+    @property
+    def handles(self) -> frozenset[str]:  # type: ignore[override]
+        return super().handles | {"eq", "ineq"}
+
+    @property
+    def exact_error(self) -> bool:
+        return True
+
+    def first_strength(self) -> Scalar:
+        return 10.0
+
+    def term(self, weights: Weights, values: Array, equality: Array) -> tuple[Array, Array]:
+        """What each scaled constraint adds to the scaled objective, and the slope of that."""
+        raise TypeError(f"{type(self).__name__} must define term(weights, values, equality).")
+
+    def tighten(self, weights: Weights, slopes: Array, miss: Array) -> Weights:
+        """The weights of the next subproblem. `miss` measures how far the last one was off."""
+        raise TypeError(f"{type(self).__name__} must define tighten(weights, slopes, miss).")
+
+    def begin(self, problem: Problem, state: State, attempt: Array) -> State:
+        pulls, endless = jnp.concatenate([state.eq, state.ineq]), state.fun
+        strength = self.first_strength() * 100 ** attempt.astype(endless.dtype)
+        weights = Weights(
+            jnp.ones_like(endless),
+            pulls + 1,
+            pulls,
+            strength.astype(endless.dtype),
+            endless,
+            endless,
+            jnp.int32(0),
+        )
+        return state.replace(memory=weights)
+
+    def scales(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        size = jnp.where(
+            state.x == 0, jnp.where(largest(state.x) > 0, largest(state.x), 1), jnp.abs(state.x)
+        )
+        size = jnp.maximum(size, 0.1) if problem.scale is None else jnp.ones_like(size)
+        fun = dot(jnp.abs(state.grad), size)
+        fun = jnp.where(fun > 0, fun, jnp.abs(state.fun))
+        rows = kkt.constraint_reach(problem, state.x, size)
+        rows = jnp.maximum(rows, jnp.abs(problem.stacked(state.x)))
+        return jnp.where(fun > 0, fun, 1), jnp.where((rows > 0) & (rows < jnp.inf), rows, 1)
+
+    def advance(self, problem: Problem, state: State) -> State:
+        weights, equality = state.memory, jnp.asarray(problem.is_equality(state.x))
+
+        def merit(x: Array) -> Array:
+            terms, _ = self.term(weights, problem.stacked(x) / weights.rows, equality)
+            return problem.value(x) + weights.fun * jnp.sum(terms)
+
+        found = self.minimise(problem, state, merit, default_tolerance(state.x) / 100)
+        values = problem.stacked(found.x)
+        slopes = jnp.where(state.fresh, 0, self.term(weights, values / weights.rows, equality)[1])
+        after = _measured(
+            problem, state.replace(x=found.x), values, slopes * weights.fun / weights.rows
+        )
+        misses = kkt.violations(problem, found.x, values)
+        feasible = largest(misses) <= epsilon(misses) ** 0.5 * jnp.maximum(largest(found.x), 1)
+        ran_off = is_one_of(found.status, Status.UNBOUNDED, Status.DIVERGED)
+
+        miss = largest(jnp.where(slopes > 0, values, misses) / weights.rows)
+        idle = jnp.where(
+            (after.error < 0.9 * weights.progress) | (miss < weights.miss / 2) & ~after.settled,
+            0,
+            weights.idle + 1,
+        )
+        tightened = self.tighten(weights, slopes, miss)._replace(
+            miss=miss, progress=jnp.minimum(after.error, weights.progress), idle=idle
+        )
+        first = Weights(*self.scales(problem, after), *weights[2:])
+        # A subproblem with no minimum was too loose, so it is posed again from the same point.
+        retry = ran_off & ~feasible
+        firmer = weights._replace(strength=100 * weights.strength, idle=weights.idle + 1)
+        weights = select(state.fresh, first, select(retry, firmer, tightened))
+        status = first_that_holds(
+            (state.fresh & ~all_finite(after.grad, values), Status.NON_FINITE),
+            (ran_off & feasible, Status.UNBOUNDED),
+            (
+                (weights.idle > jnp.where(after.settled, 1, _PATIENCE))
+                | (~state.fresh & ~self.restores),
+                Status.STALLED,
+            ),
+        )
+        after = select(retry, state, after).counted(found.nfev, found.njev)
+        return after.replace(status=status, memory=weights, step_size=1 / weights.strength)
+
+
+def _measured(problem: Problem, state: State, values: Array, pulls: Array) -> State:
+    """Rate a point, after correcting its multipliers, which a large penalty leaves noisy."""
+    x, equality = state.x, problem.is_equality(state.x)
+    fun, grad = problem.value_and_grad(x)
+    state = state.moved(x, fun, grad + problem.pull_of(x, pulls))
+    magnitudes = kkt.probed_magnitudes(problem, state, grad, pulls)
+    binding = equality | (values > 0) | kkt.is_binding(-values, pulls, magnitudes.reach, magnitudes)
+    rows = jnp.where(binding & (pulls != 0), divide(1.0, magnitudes.reach), 0)
+    columns = jnp.where(problem.free(x, state.grad), divide(magnitudes.sizes, magnitudes.force), 0)
+    push, pulls = problem.jacobian_product(problem.stacked, x), jnp.where(binding, pulls, 0)
+
+    def normal(v: Array) -> Array:
+        return rows * push(columns * v)
+
+    slope = grad + problem.pull_of(x, pulls)
+    found = conjugate_gradient(
+        lambda v: normal(problem.pull_of(x, rows * v)), -normal(slope), epsilon(x) ** 0.5, 30
+    )
+    pulls = pulls + jnp.where(all_finite(found.x), rows * found.x, 0)
+    pulls = jnp.where((equality | (pulls > 0)) & jnp.any(grad != 0), pulls, 0)
+    return kkt.rate(
+        problem, state.replace(grad=grad + problem.pull_of(x, pulls)), values, pulls, magnitudes
+    )
+
+
+def _quadratic(strength: Array, shifted: Array, equality: Array) -> tuple[Array, Array]:
+    excess = jnp.where(equality | ~(shifted <= 0), shifted, 0)
+    return strength * excess**2 / 2, strength * excess
+
+
+class AugmentedLagrangian(SequentialSolver):
+    """The method of multipliers, with Rockafellar's form for inequalities.
+
+    It converges without an endless penalty. With `inner=LBFGS()` it stores no matrix, so it is the
+    solver for large constrained problems.
+
+    Attributes:
+        inner: The solver of the subproblems; by default that of `minimize`.
+        penalty: The first penalty, for f and constraints scaled to the start.
+        growth: What the penalty is multiplied by when the violation falls too slowly.
+    """
+
+    penalty: Scalar = 100.0
+    growth: Scalar = 10.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "penalty")
+        require(self, "at least 1", lambda value: value >= 1, "growth")
+
+    def first_strength(self) -> Scalar:
+        return self.penalty
+
+    def term(self, weights: Weights, values: Array, equality: Array) -> tuple[Array, Array]:
+        return _quadratic(weights.strength, values + weights.pulls / weights.strength, equality)
+
+    def tighten(self, weights: Weights, slopes: Array, miss: Array) -> Weights:
+        strength = weights.strength * jnp.where(miss > weights.miss / 10, self.growth, 1)
+        return weights._replace(pulls=slopes, strength=strength.astype(miss.dtype))
+
+
+class Penalty(SequentialSolver):
+    """The exterior quadratic penalty: minimises f + ‖violation‖²/ε as ε falls.
+
+    It approaches the constraints from outside, and grows ill-conditioned: use it to teach, and
+    `AugmentedLagrangian` to solve. Its default `tol` is 1e-7.
+
+    Attributes:
+        inner: The solver of the subproblems; by default that of `minimize`.
+        epsilon: The first ε, in the user's units; by default one that suits the start.
+        decrease: What ε is multiplied by. With 1 it stays fixed: the result is the penalised
+            minimum, and is `STALLED` unless that happens to be feasible.
+    """
+
+    epsilon: Scalar | None = None
+    decrease: Scalar = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "epsilon")
+        require(self, "above 0 and at most 1", lambda value: (value > 0) & (value <= 1), "decrease")
+
+    @property
+    def restores(self) -> Array:
+        return jnp.asarray(self.decrease < 1)
+
+    def tolerance(self, x: Array) -> float:
+        return default_tolerance(x) ** 0.875
+
+    def first_strength(self) -> Scalar:
+        return 100.0 if self.epsilon is None else 2 / self.epsilon
+
+    def scales(self, problem: Problem, state: State) -> tuple[Array, Array]:
+        return super().scales(problem, state) if self.epsilon is None else state.memory[:2]
+
+    def term(self, weights: Weights, values: Array, equality: Array) -> tuple[Array, Array]:
+        return _quadratic(weights.strength, values, equality)
+
+    def tighten(self, weights: Weights, slopes: Array, miss: Array) -> Weights:
+        return weights._replace(strength=(weights.strength / self.decrease).astype(miss.dtype))
+
+
+class Barrier(SequentialSolver):
+    """The logarithmic barrier: minimises f − t·Σ log(−ineq) as t falls, from inside.
+
+    Very near the boundary the logarithm continues as a parabola, so the start may be infeasible.
+    Equalities get a quadratic penalty. Use it to teach, and `InteriorPoint` to solve. Its default
+    `tol` is 1e-7.
+
+    Attributes:
+        inner: The solver of the subproblems; by default that of `minimize`.
+        weight: The first t, for f scaled to the start.
+        decrease: What t is multiplied by.
+    """
+
+    weight: Scalar = 0.02
+    decrease: Scalar = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "weight")
+        require_fraction(self, "decrease")
+
+    def tolerance(self, x: Array) -> float:
+        return default_tolerance(x) ** 0.875
+
+    def first_strength(self) -> Scalar:
+        return 1 / self.weight
+
+    def term(self, weights: Weights, values: Array, equality: Array) -> tuple[Array, Array]:
+        t = 1 / weights.strength
+        edge = t / (100 * (1 + jnp.abs(weights.pulls)))
+        inside = -values > edge
+        gap, beyond = jnp.where(inside, -values, edge), jnp.where(inside, 0, values / edge + 1)
+        # The linear term keeps the logarithm from rewarding an endless gap.
+        terms = t * (beyond + beyond**2 / 2 - jnp.log(gap) + 1e-2 * gap)
+        slopes = t * jnp.maximum((1 + beyond) / gap - 1e-2, 0)
+        return select(equality, _quadratic(weights.strength, values, equality), (terms, slopes))
+
+    def tighten(self, weights: Weights, slopes: Array, miss: Array) -> Weights:
+        return weights._replace(
+            pulls=slopes, strength=(weights.strength / self.decrease).astype(miss.dtype)
+        )

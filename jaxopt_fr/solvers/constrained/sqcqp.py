@@ -1,0 +1,151 @@
+"""Sequential quadratically constrained quadratic programming."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...core import kkt
+from ...core.problem import Problem
+from ...core.record import require_instance, require_positive
+from ...core.solver import State
+from ...core.status import Status, first_that_holds
+from ...linalg.basics import Scalar, diagonal, divide, dot, epsilon, largest, matmul, outer, select
+from ...linalg.eigen import map_eigenvalues
+from ...radius import Lambda1, RadiusRule, Trial
+from ..convex import uvqcqp
+from .local import Linear, Scales, natural_scales, rated, step_within_bounds
+from .restoration import ConstrainedSolver
+
+_PATIENCE = 12
+
+
+class Memory(NamedTuple):
+    """`penalties` holds one σ for each constraint, in units of f for one of the constraint."""
+
+    here: Linear
+    scales: Scales
+    penalties: Array
+    pulls: Array
+    trial: Array
+    predicted: Array
+    least_error: Array
+    idle: Array
+
+
+class SQCQP(ConstrainedSolver):
+    """The thesis's method of chapter 10: convex quadratic models of f and of every constraint.
+
+    Each step minimises their ℓ1 penalty function within a box, by UVQCQP (see `solve_qcqp`). An
+    equality counts as two inequalities. Use it on small problems with strongly curved convex
+    constraints. Where they are not convex its rate is linear, and `SQP` is faster.
+
+    Attributes:
+        penalty: A fixed σ, in the user's units. By default each constraint has its own, which is
+            raised while the steps leave it violated and otherwise follows its multiplier.
+        radius: The rule that resizes the box, from `jo.radius`.
+        initial_radius: The first radius, in multiples of the variables' sizes.
+    """
+
+    penalty: Scalar | None = None
+    radius: RadiusRule = Lambda1(creep=1.26)
+    initial_radius: Scalar = 1.0
+
+    budget = 3000
+
+    def __post_init__(self) -> None:
+        require_instance("radius", self.radius, RadiusRule, "jo.radius.Lambda1()")
+        require_positive(self, "penalty", "initial_radius")
+
+    @property
+    def order(self) -> int:
+        return 2
+
+    @property
+    def max_variables(self) -> int:
+        return 200
+
+    def begin(self, problem: Problem, state: State, attempt: Array) -> State:
+        here = Linear.blank(problem, state.x)
+        caution = here.values + 10 ** attempt.astype(state.x.dtype)
+        memory = Memory(here, Scales.blank(here), caution, here.values, state.x, here.fun, state.error, jnp.int32(0))
+        return state.replace(memory=memory, step_size=here.fun + self.initial_radius)
+
+    def advance(self, problem: Problem, state: State) -> State:
+        old, fresh, eps = state.memory, state.fresh, epsilon(state.x)
+        sample = Linear.at(problem, old.trial)
+
+        def merit(at: Linear) -> Array:
+            return at.fun + dot(old.penalties, jnp.abs(kkt.violations(problem, at.x, at.values)))
+
+        actual, length = merit(old.here) - merit(sample), largest(divide(sample.x - state.x, old.scales.x))
+        terms = jnp.abs(old.here.grad) + matmul(jnp.where(old.pulls != 0, old.penalties, 0), jnp.abs(old.here.jacobian))
+        noise = 10 * eps * (jnp.abs(old.here.fun) + dot(terms, jnp.abs(state.x)))
+        drowned = old.predicted <= noise
+        ratio = jnp.where(drowned, jnp.where(actual >= -noise, 0.5, -1), actual / old.predicted)
+        ratio = jnp.where(sample.is_finite, ratio, -jnp.inf)
+        accepted = fresh | (ratio >= self.radius.accept)
+        reach = jnp.minimum(state.step_size, jnp.where(accepted, jnp.maximum(1e3 * length, 1), length))
+        radius = self.radius.resize(reach, Trial(ratio, length, -old.predicted, old.predicted))
+        here = select(accepted, sample, old.here)
+        after = state.moved(here.x, here.fun, here.grad).counted()
+        after = after.replace(step_size=jnp.where(fresh, state.step_size, radius))
+
+        hessians = _hessians(problem, here.x)
+        scales = select(accepted, natural_scales(problem, state, here, diagonal(hessians[0]), old.scales), old.scales)
+        natural = scales.fun / scales.rows
+        penalties = jnp.where(fresh, 3 * old.penalties * natural, old.penalties)
+        if self.penalty is None:
+            penalties = jnp.where(fresh, penalties, _adapted(problem, old, here, natural))
+        else:
+            penalties = jnp.full_like(penalties, self.penalty)
+        trial, pulls, predicted = _propose(problem, here, hessians, scales, penalties, after.step_size)
+        bend = matmul(jnp.concatenate([jnp.ones(1, pulls.dtype), pulls]), hessians.reshape(len(hessians), -1))
+        after = rated(problem, after, here, bend.reshape(hessians.shape[1:]), pulls)
+
+        unmoved = (drowned | (length < eps**0.5) | (largest(penalties / natural) > eps**-0.5)) & ~fresh
+        idle = jnp.where(after.error < 0.9 * old.least_error, 0, old.idle + unmoved)
+        stuck = idle > _PATIENCE
+        status = first_that_holds((~sample.is_finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED))
+        memory = Memory(here, scales, penalties, pulls, trial, predicted, jnp.minimum(after.error, old.least_error), idle)
+        return after.replace(status=status, memory=memory)
+
+
+def _hessians(problem: Problem, x: Array) -> Array:
+    def one(weights: Array) -> Array:
+        return problem.hessian(x, lambda v: weights[0] * problem.value(v) + dot(weights[1:], problem.stacked(v)))
+
+    return jax.lax.map(one, jnp.eye(problem.is_equality(x).size + 1, dtype=x.dtype))
+
+
+def _adapted(problem: Problem, old: Memory, here: Linear, natural: Array) -> Array:
+    """Raise each σ that the last model step paid in full without halving the violation."""
+    before, after = (jnp.abs(kkt.violations(problem, at.x, at.values)) for at in (old.here, here))
+    paid = jnp.abs(old.pulls) >= 0.99 * old.penalties
+    raised = old.penalties * jnp.where(after > before / 2, 2.0, 1.2)
+    # An equality's σ stiffens the model along it, so it is kept close to the multiplier.
+    floor = jnp.where(problem.is_equality(here.x), 1e-8 * natural, 10 * natural)
+    return jnp.where(paid, raised, jnp.maximum(jnp.maximum(1.5 * jnp.abs(old.pulls), floor), 0.7 * old.penalties))
+
+
+def _propose(
+    problem: Problem, here: Linear, hessians: Array, scales: Scales, penalties: Array, radius: Array
+) -> tuple[Array, Array, Array]:
+    """The minimiser of the model (10.5), its multipliers and its decrease."""
+    count, equalities = len(hessians), int(problem.is_equality(here.x).sum())
+    chosen = np.r_[:count, 1 : 1 + equalities]
+    signs = np.r_[np.ones(count), -np.ones(equalities)].astype(here.x.dtype)
+    weights = jnp.concatenate([jnp.ones(1, radius.dtype), penalties])[chosen] * signs / scales.fun
+    matrices = hessians[chosen] * outer(scales.x, scales.x)[None] * weights[:, None, None]
+    model = uvqcqp.Quadratics(
+        jax.lax.map(lambda matrix: map_eigenvalues(lambda values: jnp.maximum(values, 0), matrix), matrices),
+        jnp.concatenate([here.grad[None, :], here.jacobian])[chosen] * outer(weights, scales.x),
+        jnp.concatenate([0 * here.fun[None], here.values])[chosen] * weights,
+    )
+    below, above = ((side - here.x) / scales.x for side in problem.box(here.x))
+    walk = uvqcqp.minimise(model, 0 * here.x, (jnp.maximum(below, -radius), jnp.minimum(above, radius)))
+    shares = walk.shares[: count - 1] - jnp.pad(walk.shares[count - 1 :], (0, count - 1 - equalities))
+    predicted = (model.penalised(0 * here.x) - model.penalised(walk.x)) * scales.fun
+    return step_within_bounds(problem, here.x, walk.x, scales), shares * penalties, predicted

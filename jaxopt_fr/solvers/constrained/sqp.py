@@ -1,0 +1,234 @@
+"""Sequential quadratic programming."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...core import kkt
+from ...core.problem import Problem
+from ...core.record import require_instance, require_positive, static
+from ...core.solver import State
+from ...core.status import Status, first_that_holds
+from ...linalg.basics import Scalar, diagonal, divide, dot, epsilon, largest, matmul, outer, select
+from ...radius import Extrapolated, RadiusRule, Trial
+from .local import LagrangianSolver, Linear, Scales, natural_scales, rated, step_within_bounds
+from .subproblem import Model, convexify, elastic_step, escape
+
+_PATIENCE = 4
+
+
+class Plan(NamedTuple):
+    """The point to try, and what the model expects of the merit function there."""
+
+    x: Array
+    step: Array
+    pulls: Array
+    held: Array
+    penalty: Array
+    predicted: Array
+    slope: Array
+    gain: Array
+
+
+class Memory(NamedTuple):
+    """`corrected` marks a second-order correction. `idle` counts steps that led nowhere."""
+
+    here: Linear
+    hessian: Array
+    scales: Scales
+    plan: Plan
+    corrected: Array
+    idle: Array
+
+
+class SQP(LagrangianSolver):
+    """Sequential quadratic programming (thesis chapter 8), the default under constraints.
+
+    Each step solves a quadratic program on the linearised constraints, and is judged by the ℓ1
+    merit function, whose penalty adapts itself. Inconsistent linearisations become elastic. A step
+    that is refused for the curvature of the constraints gets a second-order correction, which
+    cures the Maratos effect. With many active inequalities, `InteriorPoint` is faster.
+
+    Attributes:
+        curvature: The model of the Lagrangian's Hessian, from `jo.curvature`. `BFGS()` is damped
+            as Powell does.
+        radius: The rule that resizes a box-shaped trust region, from `jo.radius`. None makes it a
+            line search: a refused step is then shortened along its own direction.
+        initial_radius: The longest first step, in multiples of the variables' sizes.
+        correction: Whether to try second-order corrections.
+    """
+
+    radius: RadiusRule | None = Extrapolated(leap=10.0)
+    initial_radius: Scalar = 1.0
+    correction: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "initial_radius")
+        if self.radius is not None:
+            require_instance("radius", self.radius, RadiusRule, "jo.radius.Extrapolated()")
+
+    def hessian(self, state: State) -> Array:
+        return state.memory.state.memory.hessian
+
+    def begin(self, problem: Problem, state: State, attempt: Array) -> State:
+        here, caution = Linear.blank(problem, state.x), 10 ** attempt.astype(state.x.dtype)
+        zero = here.fun
+        plan = Plan(state.x, here.grad, here.values, here.grad > 0, caution, zero, zero, zero)
+        memory = Memory(
+            here,
+            outer(here.grad, here.grad),
+            Scales.blank(here),
+            plan,
+            jnp.array(False),
+            jnp.int32(0),
+        )
+        return state.replace(
+            memory=memory, step_size=(self.initial_radius / caution**0.5).astype(zero.dtype)
+        )
+
+    def advance(self, problem: Problem, state: State) -> State:
+        old, fresh, rule = state.memory, state.fresh, self.radius or Extrapolated(leap=10.0)
+        sample = Linear.at(problem, old.plan.x)
+        trial, drowned, curved = _judge(problem, state, sample)
+        accepted = fresh | (trial.ratio >= rule.accept)
+        correct = ~accepted & ~old.corrected & curved & self.correction
+        radius = jnp.where(fresh | correct, state.step_size, rule.resize(state.step_size, trial))
+
+        here = select(accepted, sample, old.here)
+        hessian = self.revised_hessian(problem, state, old.hessian, old.here, here, old.plan.pulls)
+        scales = select(
+            accepted, natural_scales(problem, state, here, diagonal(hessian), old.scales), old.scales
+        )
+        after = (
+            state.moved(here.x, here.fun, here.grad)
+            .counted()
+            .replace(step_size=radius.astype(here.x.dtype))
+        )
+        # The correction solves the same program again, with the constraints' error at the trial.
+        missed = sample.values - matmul(here.jacobian, sample.x - here.x)
+        target = here._replace(values=jnp.where(correct, missed, here.values))
+        memory = Memory(
+            here, jnp.where(correct, old.hessian, hessian), scales, old.plan, correct, old.idle
+        )
+        shorten = ~accepted & ~correct & (self.radius is None)
+        plan = lax.cond(
+            shorten,
+            lambda: _shortened(problem, after, old),
+            lambda: _plan(problem, after, memory, target),
+        )
+        plan = select(correct, old.plan._replace(x=plan.x), plan)
+
+        after = _with_step_error(rated(problem, after, here, hessian, plan.pulls), plan, scales)
+        blocked = plan.gain < 1e-3 * jnp.minimum(radius, 1)
+        idle = jnp.where(
+            (drowned | (accepted & blocked)) & ~(after.error < state.error / 2),
+            old.idle + 1,
+            jnp.where(accepted, 0, old.idle),
+        )
+        stuck = (
+            (idle > _PATIENCE)
+            | ~(largest(plan.step) > epsilon(radius) ** 1.5)
+            | jnp.all(plan.x == here.x) & ~correct
+        )
+        status = first_that_holds(
+            (~sample.is_finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
+        )
+        return after.replace(status=status, memory=memory._replace(plan=plan, idle=idle))
+
+
+def _judge(problem: Problem, state: State, sample: Linear) -> tuple[Trial, Array, Array]:
+    """The trial; whether rounding hides its worth; whether the constraints' curvature spoilt it."""
+    here, _, scales, plan, *_ = state.memory
+
+    def infeasibility(values: Array) -> Array:
+        return jnp.sum(jnp.abs(kkt.violations(problem, here.x, values)) / scales.rows)
+
+    linear = here.values + matmul(here.jacobian, plan.step * scales.x)
+    left = infeasibility(sample.values)
+    actual = (here.fun - sample.fun) / scales.fun + plan.penalty * (
+        infeasibility(here.values) - left
+    )
+    terms = matmul(jnp.abs(here.jacobian), jnp.abs(here.x)) / scales.rows
+    bulk = (jnp.abs(here.fun) + dot(jnp.abs(here.grad), jnp.abs(here.x))) / scales.fun
+    noise = (
+        10 * epsilon(actual) * (bulk + plan.penalty * jnp.sum(jnp.where(plan.pulls != 0, terms, 0)))
+    )
+    drowned = (plan.predicted <= noise) & ~state.fresh
+    ratio = jnp.where(drowned, jnp.where(actual >= -noise, 0.5, -1), actual / plan.predicted)
+    ratio = jnp.where(sample.is_finite, ratio, -jnp.inf)
+    # What the step would have gained if it had followed the constraints' curvature.
+    spoilt = left - infeasibility(linear)
+    ideal = actual + plan.penalty * spoilt - dot(plan.pulls, sample.values - linear) / scales.fun
+    curved = sample.is_finite & (ideal > 0) & (spoilt < largest(plan.step))
+    mild = (ratio > 0) & ~drowned & (spoilt < largest(plan.step) / 10)
+    ratio = jnp.where(mild, jnp.maximum(ratio, jnp.minimum(ideal / plan.predicted, 0.9)), ratio)
+    return Trial(ratio, largest(plan.step), plan.slope, plan.predicted), drowned, curved
+
+
+def _plan(problem: Problem, state: State, memory: Memory, here: Linear) -> Plan:
+    scales, last, radius = memory.scales, memory.plan, state.step_size
+    below, above = ((side - here.x) / scales.x for side in problem.box(here.x))
+    model = Model(
+        here.grad * scales.x / scales.fun,
+        memory.hessian * outer(scales.x, scales.x) / scales.fun,
+        here.values / scales.rows,
+        here.jacobian * outer(1 / scales.rows, scales.x),
+        4 * epsilon(radius) * matmul(jnp.abs(here.jacobian), jnp.abs(here.x)) / scales.rows,
+        jnp.asarray(problem.is_equality(here.x)),
+        jnp.maximum(below, -radius),
+        jnp.minimum(above, radius),
+    )
+    convex = convexify(model, model.equality | (last.pulls > 0), last.held | (below >= above))
+    found, penalty = elastic_step(model, convex, last.penalty)
+    pulls, pushed_up, pushed_down = jnp.split(
+        found.multipliers, [model.values.size, model.values.size + here.x.size]
+    )
+    top, bottom = (pushed_up > 0) & (above <= radius), (pushed_down > 0) & (below >= -radius)
+    step = jnp.where(top, above, jnp.where(bottom, below, escape(model, convex, found, radius)))
+    step = jnp.clip(step, model.below, model.above)
+    x = step_within_bounds(problem, here.x, step, scales)
+
+    gain, decrease = model.gain(step), model.decrease(step)
+    # Part of the predicted decrease must come from feasibility, or the step could trade it away.
+    meaningful = gain > jnp.maximum(
+        10 * jnp.sum(model.noise), 1e-3 * model.infeasibility(model.values)
+    )
+    penalty = jnp.where(meaningful, jnp.maximum(penalty, -decrease / (0.7 * gain)), penalty)
+    share = jnp.where(
+        model.infeasibility(model.values) > 1e3 * jnp.sum(model.noise),
+        divide(gain, model.infeasibility(model.values)),
+        1,
+    )
+    slope = dot(model.grad, step) - penalty * gain
+    return Plan(
+        x,
+        step,
+        pulls * scales.fun / scales.rows,
+        top | bottom,
+        penalty,
+        decrease + penalty * gain,
+        slope,
+        share,
+    )
+
+
+def _shortened(problem: Problem, state: State, memory: Memory) -> Plan:
+    """The last step, cut back to the radius along its own direction."""
+    plan = memory.plan
+    share = state.step_size / largest(plan.step)
+    step = share * plan.step
+    predicted = -share * plan.slope + share**2 * (plan.predicted + plan.slope)
+    x = problem.clip(state.x + step * memory.scales.x)
+    return plan._replace(
+        x=x, step=step, predicted=predicted, slope=share * plan.slope, gain=share * plan.gain
+    )
+
+
+def _with_step_error(state: State, plan: Plan, scales: Scales) -> State:
+    """An ill-conditioned problem can meet the KKT test early, so the step must have died out too."""
+    eps = epsilon(state.x)
+    matters = plan.predicted > 8 * eps * jnp.abs(state.fun) / scales.fun + eps**1.25
+    moved = largest(plan.step * scales.x / kkt.variable_sizes(state, state.x))
+    return state.replace(error=jnp.maximum(state.error, jnp.where(matters, moved, 0)))

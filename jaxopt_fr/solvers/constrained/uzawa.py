@@ -1,0 +1,116 @@
+"""Uzawa's method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core import kkt
+from ...core.accuracy import default_tolerance
+from ...core.problem import Problem
+from ...core.record import require_positive
+from ...core.solver import State
+from ...core.status import Status, first_that_holds, is_one_of
+from ...linalg.basics import Scalar, all_finite, divide, dot, epsilon, largest, norm, select
+from ..unconstrained.nested import NestedSolver
+from .restoration import ConstrainedSolver
+
+_WINDOW = 10
+
+
+class Dual(NamedTuple):
+    """The multipliers, the dual function's gradient there, and its last few values."""
+
+    pulls: Array
+    values: Array
+    recent: Array
+    first_step: Array
+
+
+class Uzawa(NestedSolver, ConstrainedSolver):
+    """Gradient ascent on the dual: minimises the Lagrangian, then moves the multipliers by ρ·c(x).
+
+    It needs a Lagrangian that has a minimum, as for a strictly convex f with convex constraints.
+    Where it has none the result is `UNBOUNDED`, even if the problem is not: use
+    `AugmentedLagrangian` then.
+
+    Attributes:
+        inner: The solver of the subproblems; by default that of `minimize`.
+        dual_step: A fixed ρ. By default it follows the dual's curvature (Barzilai and Borwein), and
+            is cut back when the dual function would fall.
+    """
+
+    dual_step: Scalar | None = None
+
+    budget = 5000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "dual_step")
+
+    @property
+    def handles(self) -> frozenset[str]:  # type: ignore[override]
+        return super().handles | {"eq", "ineq"}
+
+    @property
+    def exact_error(self) -> bool:
+        return True
+
+    def begin(self, problem: Problem, state: State, attempt: Array) -> State:
+        pulls = jnp.concatenate([state.eq, state.ineq])
+        return state.replace(
+            memory=Dual(pulls, pulls, jnp.full(_WINDOW, -state.fun), state.step_size)
+        )
+
+    def advance(self, problem: Problem, state: State) -> State:
+        old, first, eps = state.memory, state.nit == 0, epsilon(state.x)
+        pulls = old.pulls + state.step_size * old.values
+        pulls = jnp.where(problem.is_equality(state.x) | (pulls > 0), pulls, 0)
+        found = self.minimise(
+            problem, state, problem.lagrangian(pulls), default_tolerance(pulls) / 100
+        )
+        after, values = (
+            kkt.measure(problem, state.replace(x=found.x), pulls),
+            problem.stacked(found.x),
+        )
+        minimal = ~is_one_of(found.status, Status.UNBOUNDED, Status.DIVERGED, Status.NON_FINITE)
+        accepted = first | minimal
+        if self.dual_step is None:
+            noise = 100 * eps * (jnp.abs(after.fun) + dot(jnp.abs(pulls), jnp.abs(values)))
+            accepted = first | (minimal & (found.fun >= jnp.min(old.recent) - noise))
+            moved = pulls - old.pulls
+            bend = -dot(moved, values - old.values)
+            natural = divide(
+                jnp.abs(state.origin.fun - after.fun) + jnp.abs(after.fun), norm(values) ** 2
+            )
+            step = jnp.minimum(
+                jnp.where(bend > 0, dot(moved, moved) / bend, jnp.inf), 100 * state.step_size
+            )
+            step = jnp.where(
+                first,
+                jnp.where(natural > 0, natural, 1),
+                jnp.where(accepted, step, state.step_size / 4),
+            )
+        else:
+            step = jnp.asarray(self.dual_step, pulls.dtype)
+
+        recent = jnp.where(first, found.fun, jnp.concatenate([old.recent[1:], found.fun[None]]))
+        memory = select(
+            accepted, Dual(pulls, values, recent, jnp.where(first, step, old.first_step)), old
+        )
+        still = jnp.all(pulls == old.pulls) & ~first
+        endless = largest(pulls) > eps**-0.6 * old.first_step * largest(
+            values
+        ) + eps**-0.6 * jnp.abs(after.fun) / largest(values)
+        status = first_that_holds(
+            (state.fresh & ~all_finite(after.grad, values), Status.NON_FINITE),
+            (first & ~minimal, Status.UNBOUNDED),
+            (~accepted & (self.dual_step is not None), Status.DIVERGED),
+            (still | (endless & ~first), Status.STALLED),
+        )
+        after = select(accepted & (minimal | state.fresh), after, state).counted(
+            found.nfev, found.njev
+        )
+        return after.replace(
+            status=status, memory=memory, step_size=jnp.where(state.fresh, 0, step)
+        )

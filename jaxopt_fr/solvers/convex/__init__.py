@@ -1,0 +1,1 @@
+"""Solvers for convex programs that are given by their data."""
