@@ -3,6 +3,7 @@
 from .. import curvature, solvers
 from ..core.record import require_instance
 from ..core.solver import Solver
+from ..solvers.convex.program import ConvexSolver
 from ..solvers.scalar import ScalarSolver
 from ..solvers.unconstrained.default import default_minimiser
 from .task import Task
@@ -25,6 +26,10 @@ def choose(task: Task, n: int, solver: Solver | None) -> Solver:
         solver = _default(task, n)
     require_instance("solver", solver, Solver, "jo.solvers.Trust()")
     name = type(solver).__name__
+    if isinstance(solver, ConvexSolver):
+        raise ValueError(
+            f"`solver` is {name}, which needs matrices: call jo.solve_lp or jo.solve_qp."
+        )
     for feature in _features(task):
         if feature not in solver.handles:
             what = "find a root" if feature == "root" else f"honour `{feature}`"

@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
 
 import jax
@@ -147,15 +147,6 @@ def _respell(bounds: Any) -> str:
     except (TypeError, ValueError):
         return ""
     return f"Write bounds=({list(lower)}, {list(upper)}). "
-
-
-def read_key(key: Any) -> jax.Array:
-    """A typed PRNG key, from one, a raw one, or a seed."""
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return key
-    if isinstance(key, Integral | jax.Array | np.ndarray) and jnp.result_type(key).kind in "iu":
-        return jax.random.wrap_key_data(key) if np.ndim(key) else jax.random.key(key)  # type: ignore[arg-type]
-    raise TypeError(f"`key` must be a key such as jax.random.key(0), or a seed, not {key!r}.")
 
 
 def read_positive(prefix: PyTree, layout: Layout, name: str) -> Any:

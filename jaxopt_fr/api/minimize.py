@@ -60,7 +60,7 @@ def minimize(
         prox: A nonsmooth term from `jo.prox` to add to `fun`, or a set from `jo.sets` to stay in.
     """
     return pose_and_solve(
-        fun, x0, args, name="fun", kind="scalar", reduce=_scalar, solver=solver, bounds=bounds,
+        fun, x0, args, name="fun", kind="scalar", reduce=as_scalar, solver=solver, bounds=bounds,
         eq=eq, ineq=ineq, scale=scale, tol=tol, max_iter=max_iter, has_aux=has_aux,
         history=history, callback=callback, prox=prox,
     )  # fmt: skip
@@ -135,12 +135,12 @@ def minimize_scalar(
     # The middle is too often a maximum of a symmetric function.
     start = ends[0] + GOLDEN * (ends[1] - ends[0])
     return pose_and_solve(
-        fun, start, args, name="fun", kind="interval", reduce=_scalar, solver=solver, bounds=ends,
+        fun, start, args, name="fun", kind="interval", reduce=as_scalar, solver=solver, bounds=ends,
         scale=None, tol=tol, max_iter=max_iter, has_aux=has_aux, history=history, callback=callback,
     )  # fmt: skip
 
 
-def _scalar(value: PyTree, x: Array, layout: Layout) -> Array:
+def as_scalar(value: PyTree, x: Array, layout: Layout) -> Array:
     if not isinstance(value, Array) or value.size != 1:
         shapes = jax.tree.map(lambda leaf: f"shape {leaf.shape}", value)
         raise ValueError(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.batching import execute
-from ..core.conditions import Solution, optimality_conditions
+from ..core.conditions import Pieces, Solution, kink_conditions, optimality_conditions
 from ..core.implicit import Conditions, attach, has_derivative
 from ..core.loop import Limits, optimality, run
 from ..core.modes import Modes
@@ -89,7 +89,7 @@ class Task(Record):
 
 
 def search(task: Task, solver: Solver, x0: Array, scale: Array | None, limits: Limits) -> Result:
-    """Run the solver. The result is flat, has no derivatives, and holds the last step size as aux."""
+    """Run the solver. The result is flat, has no derivatives, and holds the witness as aux."""
     problem = task.problem()
     lower, upper = problem.box(x0)
     crossed = ~jnp.all(lower <= upper)
@@ -113,7 +113,7 @@ def search(task: Task, solver: Solver, x0: Array, scale: Array | None, limits: L
         optimality=optimality(scaled, state),
         violation=jnp.maximum(state.violation, largest(jnp.maximum(lower - upper, 0))),
         multipliers=Multipliers(state.eq, state.ineq, jnp.fmax(force, 0), jnp.fmax(-force, 0)),
-        aux=state.step_size,
+        aux=solver.witness(state),
         history=history,
         hessian=hessian,
         integrates=task.integrates,
@@ -153,13 +153,14 @@ def with_derivatives(task: Task, found: Result) -> Result:
     valid, pulls = has_derivative(found.status), found.multipliers
     has_aux = task.objective.program.output[1] is not None
 
-    def conditions(data: tuple[Task, Array], solution: Solution) -> Conditions:
-        posed, step = data
-        return optimality_conditions(
+    def conditions(data: tuple[Task, Any], solution: Solution) -> Conditions:
+        posed, witness = data
+        rule = kink_conditions if isinstance(witness, Pieces) else optimality_conditions
+        return rule(
             posed.problem(any_mode=True),
             solution,
             lambda x: posed.objective.in_any_mode(x)[1] if has_aux else None,
-            step,
+            witness,
         )
 
     aux = lax.stop_gradient(task).objective(found.x)[1] if has_aux else None
@@ -169,15 +170,19 @@ def with_derivatives(task: Task, found: Result) -> Result:
     return found.replace(x=x, fun=fun, multipliers=pulls, aux=aux)
 
 
+def like_output(function: Function | None, vector: Any) -> PyTree:
+    """A vector in the shape of a constraint function's output."""
+    return function and Layout.of(function.program.output, "constraints").unflatten(vector, False)
+
+
 def in_user_terms(task: Task, result: Result, layout: Layout) -> Result:
     """The result with its vectors shaped like the start and the constraints."""
-
-    def like(function: Function | None, vector: Array) -> PyTree:
-        return function and Layout.of(function.program.output, "constraints").unflatten(vector)
-
     eq, ineq, lower, upper = jax.tree.leaves(result.multipliers)
     pulls = Multipliers(
-        like(task.eq, eq), like(task.ineq, ineq), layout.unflatten(lower), layout.unflatten(upper)
+        like_output(task.eq, eq),
+        like_output(task.ineq, ineq),
+        layout.unflatten(lower),
+        layout.unflatten(upper),
     )
     history = result.history and result.history.replace(x=layout.unflatten(result.history.x))
     return result.replace(x=layout.unflatten(result.x), multipliers=pulls, history=history)

@@ -11,12 +11,12 @@ from jax.sharding import Mesh
 
 from .. import solvers
 from ..api.choice import choose
-from ..api.inputs import read_bounds, read_key, read_limits, read_start
+from ..api.inputs import read_bounds, read_limits, read_start
 from ..api.posing import trace_constraint
 from ..api.spreading import spread
 from ..api.trees import Layout
 from ..core import kernel
-from ..core.record import PyTree, require_instance
+from ..core.record import PyTree, read_key, require_instance
 from ..core.solver import DENSE_VARIABLES, Solver
 from .assembly import assemble
 from .descent import Descent, horizons

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..api.inputs import read_key, trace_user
+from ..api.inputs import trace_user
 from ..api.multistart import Multistart
 from ..api.posing import numeric_output
 from ..api.trees import Layout, ravel
 from ..core.modes import jacobian_columns
-from ..core.record import PyTree, Record, is_concrete, static
+from ..core.record import PyTree, Record, is_concrete, read_key, static
 from ..core.result import Result
 from ..linalg.basics import epsilon, matmul
 from . import report

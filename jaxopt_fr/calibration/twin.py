@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..api.inputs import read_key, read_start, trace_user
+from ..api.inputs import read_start, trace_user
 from ..api.posing import numeric_output
 from ..api.spreading import spread
 from ..api.trees import Layout
-from ..core.record import PyTree, Record, is_concrete, static
+from ..core.record import PyTree, Record, is_concrete, read_key, static
 from . import report
 from .calibrate import calibrate
 

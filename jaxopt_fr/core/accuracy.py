@@ -36,10 +36,14 @@ def default_tolerance(x: Array) -> float:
     return 1e-8 if x.dtype == jnp.float64 else 1e-5
 
 
-def is_settled(accuracy: Accuracy, fun: Array) -> Array:
+def is_settled(accuracy: Accuracy, fun: Array, first: Array) -> Array:
     """Whether a stall here is explained by rounding, in the objective or the model behind it."""
     close = accuracy.error <= default_tolerance(fun) ** 0.5
-    return close | (accuracy.decrease <= epsilon(fun) ** (2 / 3) * jnp.abs(fun))
+    # An f that has cancelled to zero is as noisy as its terms, whose size the start suggests.
+    noise = epsilon(fun) ** (2 / 3) * jnp.abs(fun) + 16 * epsilon(fun) * jnp.minimum(
+        jnp.abs(first), 1
+    )
+    return close | (accuracy.decrease <= noise)
 
 
 def is_at_floor(accuracy: Accuracy, fun: Array) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -73,3 +74,40 @@ def optimality_conditions(
     unknowns = jnp.concatenate([solution.x, solution.eq, solution.ineq])
     minimum = not (problem.seeks_root or problem.constrained or problem.prox)
     return Conditions(unknowns, residual, outputs, definite=minimum, dense=problem.constrained)
+
+
+class Pieces(NamedTuple):
+    """The smooth pieces that meet at a kink: an offset into each, and its weight, zero if unused."""
+
+    offsets: Array
+    weights: Array
+
+
+def kink_conditions(
+    problem: Problem, solution: Solution, aux: Callable[[Array], PyTree], pieces: Pieces
+) -> Conditions:
+    """The KKT conditions of minimising a level t subject to each piece being at most t."""
+    n, (lower, upper) = solution.x.size, problem.box(solution.x)
+
+    def excesses(v: Array) -> Array:
+        def piece(offset: Array) -> Array:
+            value, grad = problem.differentiate(problem.value, v[:n] + offset)
+            return value - dot(grad, offset)
+
+        return jax.vmap(piece)(pieces.offsets) - v[n]
+
+    def lift(vector: Array, last: Array | float) -> Array:
+        return jnp.append(vector, jnp.asarray(last, vector.dtype))
+
+    box = {"lower": lift(lower, -jnp.inf), "upper": lift(upper, jnp.inf)} if problem.bounded else {}
+    epigraph = Problem(lambda v: v[n], ineq=excesses, modes=problem.modes).replace(**box)
+    lifted = solution._replace(
+        x=lift(solution.x, solution.fun), ineq=pieces.weights, bound=lift(solution.bound, 0)
+    )
+    conditions = optimality_conditions(epigraph, lifted, lambda v: aux(v[:n]), solution.fun)
+
+    def outputs(z: Array) -> Solution:
+        found = conditions.outputs(z)
+        return found._replace(x=found.x[:n], ineq=solution.ineq, bound=found.bound[:n])
+
+    return conditions._replace(outputs=outputs)

@@ -136,6 +136,12 @@ class Problem:
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x
 
+    def landing(self, x: Array, step: Array, unit: Array | float = 1.0) -> Array:
+        """x + step·unit, exactly on any bound that the step reaches."""
+        lower, upper = self.box(x)
+        inside = jnp.where(step >= (upper - x) / unit, upper, self.clip(x + step * unit))
+        return jnp.where(step <= (lower - x) / unit, lower, inside)
+
     def free(self, x: Array, grad: Array) -> Array:
         """Which variables are not held at a bound by the gradient."""
         if not self.bounded:

@@ -6,6 +6,7 @@ from numbers import Integral
 from typing import Any, Self, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 PyTree = Any
@@ -59,8 +60,8 @@ def require(record: Record, wanted: str, holds: Callable[[Any], Any], *names: st
         value = getattr(record, name)
         if value is None or not is_concrete(value):
             continue
-        numeric = np.asarray(value).dtype.kind in "iuf"
-        if not (numeric and np.all(holds(np.asarray(value)))):
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(value)]
+        if not all(leaf.dtype.kind in "iuf" and np.all(holds(leaf)) for leaf in leaves):
             raise ValueError(f"{type(record).__name__}: `{name}` must be {wanted}, not {value!r}.")
 
 
@@ -87,3 +88,12 @@ def require_instance(name: str, value: Any, kind: type, example: str) -> None:
     if isinstance(value, type) and issubclass(value, kind):
         raise TypeError(f"`{name}` is the class {value.__name__}: call it, as {value.__name__}().")
     raise TypeError(f"`{name}` must be an object such as {example}, not {value!r}.")
+
+
+def read_key(key: Any) -> jax.Array:
+    """A typed PRNG key, from one, a raw one, or a seed."""
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if isinstance(key, Integral | jax.Array | np.ndarray) and jnp.result_type(key).kind in "iu":
+        return jax.random.wrap_key_data(key) if np.ndim(key) else jax.random.key(key)  # type: ignore[arg-type]
+    raise TypeError(f"`key` must be a key such as jax.random.key(0), or a seed, not {key!r}.")

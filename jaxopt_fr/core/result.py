@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -43,6 +43,19 @@ class Multipliers(Record):
     upper: PyTree
 
 
+class Certificate(NamedTuple):
+    """The proof of a convex program's failure. A part that does not apply is zero.
+
+    Attributes:
+        multipliers: If it is `INFEASIBLE`: weights of the constraints, signed as duals are, under
+            which the left-hand sides cancel and the right-hand sides sum to −1.
+        ray: If it is `UNBOUNDED`: a direction that stays feasible, and lowers the objective by one.
+    """
+
+    multipliers: Multipliers
+    ray: Array
+
+
 class Result(Record):
     """The outcome of a solve, as a pytree. Under `vmap` every field gains the batch axis.
 
@@ -59,7 +72,7 @@ class Result(Record):
         history: The stacked `Iterate`s, with `history`.
         hessian: The last model of the Hessian, from solvers that hold one.
         gap: The duality gap of a convex program.
-        certificate: The proof that a convex program is infeasible or unbounded.
+        certificate: The `Certificate` of a convex program.
 
     `x`, `fun`, `multipliers` and `aux` are differentiable; the other fields count as constants.
     """
@@ -77,7 +90,7 @@ class Result(Record):
     history: Iterate | None = None
     hessian: Array | None = None
     gap: Array | None = None
-    certificate: PyTree = None
+    certificate: Any = None
     integrates: bool = static(default=False)
 
     @property
@@ -118,7 +131,8 @@ class Result(Record):
             " (jo.analysis.check_derivative), or try another start.",
             Status.INFEASIBLE: f"The constraints or bounds cannot all be met: the least violation"
             f" found is {violation}. If they are not convex, try another start.",
-            Status.UNBOUNDED: "The objective decreases without limit. Check its sign, or add bounds.",
+            Status.UNBOUNDED: "The objective decreases without limit. Check its sign, or add"
+            " bounds. From Uzawa, it is the Lagrangian that has no minimum: use AugmentedLagrangian.",
             Status.STOPPED: f"Stopped by the callback ({measured}).",
             Status.DIVERGED: "The iterates diverged; the best one is returned. Use a shorter step,"
             " or a solver with a line search or a trust region.",

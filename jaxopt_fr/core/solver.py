@@ -81,7 +81,9 @@ class State(Record):
         )
 
     def rated(self, accuracy: Accuracy) -> "State":
-        return self.replace(error=accuracy.error, settled=is_settled(accuracy, self.fun))
+        return self.replace(
+            error=accuracy.error, settled=is_settled(accuracy, self.fun, self.origin.fun)
+        )
 
 
 class Solver(Record):
@@ -143,6 +145,10 @@ class Solver(Record):
     def finish(self, problem: Problem, state: State) -> State:
         """The last state as it is to be reported."""
         return state
+
+    def witness(self, state: State) -> Any:
+        """What the derivative of the solution needs from the method: by default, its last step."""
+        return state.step_size
 
     def for_layout(self, layout: Any) -> "Solver":
         """The solver for variables that come from this pytree layout. Few care."""

@@ -25,6 +25,19 @@ class Rows(NamedTuple):
     noise: Array
 
 
+def with_box(rows: Rows, below: Array, above: Array) -> Rows:
+    """The rows, followed by x ≤ above and then by x ≥ below."""
+    identity, none = jnp.eye(below.size, dtype=below.dtype), jnp.zeros(2 * below.size, below.dtype)
+    walls = (
+        jnp.concatenate([identity, -identity]),
+        jnp.concatenate([above, -below]),
+        none,
+        none + jnp.inf,
+        none,
+    )
+    return Rows(*map(jnp.concatenate, zip(rows, walls, strict=True)))
+
+
 class Optimum(NamedTuple):
     """`working` marks the rows held as equalities. If they conflict, `ray` is Farkas's proof."""
 

@@ -33,6 +33,12 @@ def norm(x: Array) -> Array:
     return jnp.sqrt(dot(x, x))
 
 
+def safe_norm(x: Array, axis: int | None = None) -> Array:
+    """The Euclidean norm, with a derivative of zero at zero."""
+    square = jnp.sum(x * x, axis, keepdims=axis is not None)
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
 def largest(x: Array) -> Array:
     """The infinity norm, which is zero for an empty array and NaN if any entry is."""
     return jnp.max(jnp.abs(x), initial=0.0)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -66,3 +67,19 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     scale = jnp.where(scale > 0, scale, jnp.sqrt(jnp.max(jnp.abs(matrix), axis=1)))
     inverse = divide(1.0, scale)
     return matrix * inverse[:, None] * inverse[None, :], scale
+
+
+@jax.custom_jvp
+def positive_part(matrix: Array) -> Array:
+    """The projection of a symmetric matrix on the semidefinite cone."""
+    return map_eigenvalues(lambda values: jnp.maximum(values, 0), matrix)
+
+
+@positive_part.defjvp
+def _positive_part_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Löwner's formula, which holds at repeated eigenvalues too."""
+    values, vectors = jnp.linalg.eigh(primals[0])
+    kept, sizes = jnp.maximum(values, 0), jnp.abs(values)
+    weights = divide(kept[:, None] + kept[None, :], sizes[:, None] + sizes[None, :])
+    seen = matmul(matmul(vectors.T, (tangents[0] + tangents[0].T) / 2), vectors)
+    return positive_part(*primals), matmul(matmul(vectors, weights * seen), vectors.T)

@@ -2,6 +2,20 @@
 
 from ..core.problem import Problem
 from ..core.solver import Solver, State
+from .constrained.interior_point import InteriorPoint
+from .constrained.mma import MMA
+from .constrained.sequential import AugmentedLagrangian, Barrier, Penalty
+from .constrained.sqcqp import SQCQP
+from .constrained.sqp import SQP
+from .constrained.uzawa import Uzawa
+from .convex.active_set import ActiveSet
+from .convex.simplex import Simplex
+from .derivative_free.nelder_mead import NelderMead
+from .derivative_free.stochastic import GeneticAlgorithm, SimulatedAnnealing
+from .nonsmooth.bundle import Bundle
+from .nonsmooth.proximal_gradient import FISTA, ProjectedGradient, ProximalGradient
+from .nonsmooth.splitting import ADMM, DouglasRachford
+from .nonsmooth.subgradient import Subgradient
 from .roots.fixed_point import Anderson, FixedPoint
 from .roots.newton import Broyden, NewtonKrylov, NewtonRoot
 from .scalar import (
@@ -23,9 +37,57 @@ from .unconstrained.proximal_point import ProximalPoint
 from .unconstrained.quasi_newton import BFGS, DFP, Conic
 from .unconstrained.steihaug import Steihaug
 from .unconstrained.trust import Trust
-from .constrained.sqp import SQP
-from .constrained.interior_point import InteriorPoint
-from .constrained.sequential import AugmentedLagrangian, Barrier, Penalty
-from .constrained.uzawa import Uzawa
-from .constrained.mma import MMA
-from .constrained.sqcqp import SQCQP
+
+__all__ = [
+    "ADMM",
+    "ActiveSet",
+    "Anderson",
+    "AugmentedLagrangian",
+    "BFGS",
+    "Barrier",
+    "Bisection",
+    "Broyden",
+    "Bundle",
+    "Chord",
+    "Conic",
+    "ConjugateGradient",
+    "CubicInterpolation",
+    "CubicRegularisation",
+    "DFP",
+    "DouglasRachford",
+    "FISTA",
+    "FixedPoint",
+    "GaussNewton",
+    "GeneticAlgorithm",
+    "GradientDescent",
+    "InteriorPoint",
+    "LBFGS",
+    "LevenbergMarquardt",
+    "LinearCG",
+    "MMA",
+    "NelderMead",
+    "Newton",
+    "NewtonKrylov",
+    "NewtonRoot",
+    "Optax",
+    "Penalty",
+    "Problem",
+    "ProjectedGradient",
+    "ProximalGradient",
+    "ProximalPoint",
+    "QuadraticInterpolation",
+    "RegulaFalsi",
+    "Relaxation",
+    "SQCQP",
+    "SQP",
+    "ScalarNewton",
+    "Secant",
+    "Simplex",
+    "SimulatedAnnealing",
+    "Solver",
+    "State",
+    "Steihaug",
+    "Subgradient",
+    "Trust",
+    "Uzawa",
+]

@@ -101,7 +101,9 @@ class InteriorPoint(LagrangianSolver):
         pulls = newton.multipliers_of(point)
         hessian = self.revised_hessian(problem, state, old.hessian, old.here, here, pulls)
         scales = select(
-            accepted, natural_scales(problem, state, here, diagonal(hessian), old.scales), old.scales
+            accepted,
+            natural_scales(problem, state, here, diagonal(hessian), old.scales),
+            old.scales,
         )
         after = _rated(
             problem, state.moved(here.x, here.fun, here.grad).counted(), here, hessian, point

@@ -10,7 +10,7 @@ from ...core.problem import Problem
 from ...core.record import require_instance
 from ...core.solver import State
 from ...curvature import Curvature, Exact, GaussNewton, QuasiNewton, Sample, damped_change
-from ...linalg.basics import all_finite, diagonal, diagonal_matrix, divide, dot, largest, matmul
+from ...linalg.basics import all_finite, diagonal_matrix, divide, dot, largest, matmul
 from .restoration import ConstrainedSolver
 
 DENSE_CONSTRAINED = 2000
@@ -81,13 +81,6 @@ def natural_scales(
     fun = jnp.maximum(changes[0], old.fun / 10)
     fun = jnp.where(fun > 0, fun, largest(bends * size**2))
     return Scales(size, jnp.where(rows > 0, rows, 1), jnp.where(fun > 0, fun, 1))
-
-
-def step_within_bounds(problem: Problem, x: Array, step: Array, scales: Scales) -> Array:
-    """The point after a scaled step, exactly on any bound that the step reaches."""
-    lower, upper = problem.box(x)
-    inside = jnp.where(step >= (upper - x) / scales.x, upper, problem.clip(x + step * scales.x))
-    return jnp.where(step <= (lower - x) / scales.x, lower, inside)
 
 
 def rated(

@@ -10,10 +10,20 @@ from ...core.problem import Problem
 from ...core.record import require, require_fraction, require_positive, static
 from ...core.solver import State
 from ...core.status import Status, first_that_holds
-from ...linalg.active_set import Rows, solve_quadratic
-from ...linalg.basics import Scalar, diagonal, diagonal_matrix, divide, dot, epsilon, largest, matmul, select
+from ...linalg.active_set import Rows, solve_quadratic, with_box
+from ...linalg.basics import (
+    Scalar,
+    diagonal,
+    diagonal_matrix,
+    divide,
+    dot,
+    epsilon,
+    largest,
+    matmul,
+    select,
+)
 from ...linalg.dense import cholesky
-from .local import Linear, Scales, natural_scales, step_within_bounds
+from .local import Linear, Scales, natural_scales
 from .restoration import ConstrainedSolver
 
 _PATIENCE, _DUAL_STEPS, _MOST_PULL = 30, 60, 1e6
@@ -93,49 +103,125 @@ class MMA(ConstrainedSolver):
 
     def begin(self, problem: Problem, state: State, attempt: Array) -> State:
         if self.conlin and not problem.bounded:
-            raise ValueError("MMA(conlin=True) divides by the variables: give positive lower `bounds`.")
+            raise ValueError(
+                "MMA(conlin=True) divides by the variables: give positive lower `bounds`."
+            )
         here, x = Linear.blank(problem, state.x), state.x
         each = jnp.zeros(here.values.size + 1, x.dtype)
-        memory = Memory(here, Scales.blank(here), 0 * x + self.initial_span, 0 * x, each + 0.01, here.values, x, each, here.fun, state.error, jnp.int32(0))
+        memory = Memory(
+            here,
+            Scales.blank(here),
+            0 * x + self.initial_span,
+            0 * x,
+            each + 0.01,
+            here.values,
+            x,
+            each,
+            here.fun,
+            state.error,
+            jnp.int32(0),
+        )
         return state.replace(memory=memory)
 
     def advance(self, problem: Problem, state: State) -> State:
         old, fresh, eps = state.memory, state.fresh, epsilon(state.x)
         sample = Linear.at(problem, old.trial)
         units = _stack(old.scales.fun, old.scales.rows)
-        noise = 10 * eps * (jnp.abs(_stack(sample.fun, sample.values)) + matmul(jnp.abs(_stack(sample.grad, sample.jacobian)), jnp.abs(sample.x)))
+        noise = (
+            10
+            * eps
+            * (
+                jnp.abs(_stack(sample.fun, sample.values))
+                + matmul(jnp.abs(_stack(sample.grad, sample.jacobian)), jnp.abs(sample.x))
+            )
+        )
         excess = _stack(sample.fun, sample.values) - old.expected
         move = sample.x - old.here.x
         wrong = (excess > noise) & _stack(jnp.array(True), sample.values > 0)
         accepted = fresh | (sample.is_finite & ~jnp.any(wrong))
-        needed = 1.1 * (old.convexity + jnp.nan_to_num(divide(excess, units * old.leverage), nan=jnp.inf))
-        firmer = jnp.where(wrong | ~sample.is_finite, jnp.minimum(jnp.abs(needed), 10 * old.convexity), old.convexity)
+        needed = 1.1 * (
+            old.convexity + jnp.nan_to_num(divide(excess, units * old.leverage), nan=jnp.inf)
+        )
+        firmer = jnp.where(
+            wrong | ~sample.is_finite,
+            jnp.minimum(jnp.abs(needed), 10 * old.convexity),
+            old.convexity,
+        )
         # The curvature that the step met sets ρ for the next one.
-        bends = matmul(_stack(sample.grad - old.here.grad, sample.jacobian - old.here.jacobian), move) / 2
-        met = jnp.maximum(divide(bends, units * old.leverage), jnp.maximum(old.convexity / 10, eps**0.5))
+        bends = (
+            matmul(_stack(sample.grad - old.here.grad, sample.jacobian - old.here.jacobian), move)
+            / 2
+        )
+        met = jnp.maximum(
+            divide(bends, units * old.leverage), jnp.maximum(old.convexity / 10, eps**0.5)
+        )
         convexity = jnp.where(fresh, old.convexity, jnp.where(accepted, met, firmer))
 
         here = select(accepted, sample, old.here)
         turn = move * old.last_move
-        spans = jnp.clip(old.spans * jnp.where(turn < 0, self.shrink, jnp.where(turn > 0, self.grow, 1)), 1e-2, 1e2)
+        spans = jnp.clip(
+            old.spans * jnp.where(turn < 0, self.shrink, jnp.where(turn > 0, self.grow, 1)),
+            1e-2,
+            1e2,
+        )
         spans, last_move = select(accepted & ~fresh, (spans, move), (old.spans, old.last_move))
-        scales = select(accepted, natural_scales(problem, state, here, 0 * here.x, old.scales), old.scales)
-        model, units = self._model(problem, here, scales, spans, convexity), _stack(scales.fun, scales.rows)
+        scales = select(
+            accepted, natural_scales(problem, state, here, 0 * here.x, old.scales), old.scales
+        )
+        model, units = (
+            self._model(problem, here, scales, spans, convexity),
+            _stack(scales.fun, scales.rows),
+        )
         weights = _maximise_dual(model, old.pulls * scales.rows / scales.fun)
-        step, pulls = model.minimiser(_stack(jnp.ones_like(here.fun), weights)), weights * scales.fun / scales.rows
-        leverage = jnp.sum(_stiffness(model.up, model.down) * (step / (1 - step * model.up) - step / (1 + step * model.down)))
+        step, pulls = (
+            model.minimiser(_stack(jnp.ones_like(here.fun), weights)),
+            weights * scales.fun / scales.rows,
+        )
+        leverage = jnp.sum(
+            _stiffness(model.up, model.down)
+            * (step / (1 - step * model.up) - step / (1 + step * model.down))
+        )
 
-        after = state.moved(here.x, here.fun, here.slope(pulls)).counted().replace(step_size=largest(step))
-        after = kkt.rate(problem, after, here.values, pulls, kkt.probed_magnitudes(problem, after, here.grad, pulls))
-        improving = (after.error < 0.99 * old.least_error) | (accepted & (largest(move / scales.x) > eps**0.375))
+        after = (
+            state.moved(here.x, here.fun, here.slope(pulls))
+            .counted()
+            .replace(step_size=largest(step))
+        )
+        after = kkt.rate(
+            problem,
+            after,
+            here.values,
+            pulls,
+            kkt.probed_magnitudes(problem, after, here.grad, pulls),
+        )
+        improving = (after.error < 0.99 * old.least_error) | (
+            accepted & (largest(move / scales.x) > eps**0.375)
+        )
         idle = jnp.where(improving, 0, old.idle + 1)
-        status = first_that_holds((~sample.is_finite & (fresh | (idle > _PATIENCE)), Status.NON_FINITE), (idle > _PATIENCE, Status.STALLED))
+        status = first_that_holds(
+            (~sample.is_finite & (fresh | (idle > _PATIENCE)), Status.NON_FINITE),
+            (idle > _PATIENCE, Status.STALLED),
+        )
         expected = _stack(here.fun, here.values) + units * model.change(step)
-        trial = step_within_bounds(problem, here.x, step, scales)
-        memory = Memory(here, scales, spans, last_move, convexity, pulls, trial, expected, leverage, jnp.minimum(after.error, old.least_error), idle)
+        trial = problem.landing(here.x, step, scales.x)
+        memory = Memory(
+            here,
+            scales,
+            spans,
+            last_move,
+            convexity,
+            pulls,
+            trial,
+            expected,
+            leverage,
+            jnp.minimum(after.error, old.least_error),
+            idle,
+        )
         return after.replace(status=status, memory=memory)
 
-    def _model(self, problem: Problem, here: Linear, scales: Scales, spans: Array, convexity: Array) -> Separable:
+    def _model(
+        self, problem: Problem, here: Linear, scales: Scales, spans: Array, convexity: Array
+    ) -> Separable:
         units = _stack(scales.fun, scales.rows)
         slopes = _stack(here.grad, here.jacobian) * scales.x[None, :] / units[:, None]
         up, down = (0 * spans, scales.x / here.x) if self.conlin else (1 / spans, 1 / spans)
@@ -143,7 +229,9 @@ class MMA(ConstrainedSolver):
         below, above = ((side - here.x) / scales.x for side in problem.box(here.x))
         box = jnp.maximum(below, -0.9 / down), jnp.minimum(above, 0.9 / jnp.maximum(up, down / 10))
         values = _stack(0 * here.fun, here.values) / units
-        return Separable(values, jnp.maximum(slopes, 0) + extra, jnp.maximum(-slopes, 0) + extra, up, down, *box)
+        return Separable(
+            values, jnp.maximum(slopes, 0) + extra, jnp.maximum(-slopes, 0) + extra, up, down, *box
+        )
 
 
 def _stack(first: Array, rest: Array) -> Array:
@@ -159,7 +247,7 @@ def _maximise_dual(model: Separable, pulls: Array) -> Array:
     """Damped Newton steps on the concave dual. Capped multipliers make the constraints elastic."""
     if pulls.size == 0:
         return pulls
-    eps, identity = epsilon(pulls), jnp.eye(pulls.size, dtype=pulls.dtype)
+    eps = epsilon(pulls)
 
     def dual(y: Array) -> tuple[Array, Array, Array]:
         weights = _stack(jnp.ones((), y.dtype), y)
@@ -167,20 +255,32 @@ def _maximise_dual(model: Separable, pulls: Array) -> Array:
         values = model.values + model.change(s)
         rise, fall = 1 / (1 - s * model.up), 1 / (1 + s * model.down)
         slopes = (model.p * rise[None, :] ** 2 - model.q * fall[None, :] ** 2)[1:]
-        bends = 2 * (matmul(weights, model.p) * model.up * rise**3 + matmul(weights, model.q) * model.down * fall**3)
+        bends = 2 * (
+            matmul(weights, model.p) * model.up * rise**3
+            + matmul(weights, model.q) * model.down * fall**3
+        )
         loose = jnp.where((s > model.below) & (s < model.above), 1 / bends, 0)
         return dot(weights, values), values[1:], matmul(slopes * loose[None, :], slopes.T)
 
-    def ascend(carry: tuple[Array, tuple[Array, ...], Array, Array, Array]) -> tuple[Array, tuple[Array, ...], Array, Array, Array]:
+    def ascend(
+        carry: tuple[Array, tuple[Array, ...], Array, Array, Array],
+    ) -> tuple[Array, tuple[Array, ...], Array, Array, Array]:
         y, (value, slope, bend), damping, count, _ = carry
         ridge = damping * (largest(slope) + eps) / (1 + y) + eps**0.75 * diagonal(bend)
-        limits = Rows(jnp.concatenate([identity, -identity]), jnp.concatenate([_MOST_PULL - y, y]), jnp.zeros(2 * y.size, y.dtype), jnp.full(2 * y.size, jnp.inf, y.dtype), jnp.zeros(2 * y.size, y.dtype))
+        limits = with_box(Rows(bend[:0], *[y[:0]] * 4), -y, _MOST_PULL - y)
         found = solve_quadratic(cholesky(bend + diagonal_matrix(ridge)), -slope, limits)
         moved = jnp.where(found.multipliers[y.size :] > 0, 0, jnp.clip(y + found.x, 0, _MOST_PULL))
         new = dual(moved)
-        better = (new[0] > value) | (dot(new[1], moved - y) > -0.5 * dot(slope, moved - y)) & (new[0] > value - 100 * eps * (1 + jnp.sum(y)))
+        better = (new[0] > value) | (dot(new[1], moved - y) > -0.5 * dot(slope, moved - y)) & (
+            new[0] > value - 100 * eps * (1 + jnp.sum(y))
+        )
         done = ~(largest(moved - y) > eps**0.875 * (largest(y) + eps))
-        return *select(better, (moved, new), (y, (value, slope, bend))), damping * jnp.where(better, 0.25, 8), count + 1, done
+        return (
+            *select(better, (moved, new), (y, (value, slope, bend))),
+            damping * jnp.where(better, 0.25, 8),
+            count + 1,
+            done,
+        )
 
     start = jnp.minimum(pulls, _MOST_PULL)
     carry = start, dual(start), jnp.asarray(0.1, pulls.dtype), jnp.int32(0), jnp.array(False)

@@ -13,10 +13,10 @@ from ...core.record import require_instance, require_positive
 from ...core.solver import State
 from ...core.status import Status, first_that_holds
 from ...linalg.basics import Scalar, diagonal, divide, dot, epsilon, largest, matmul, outer, select
-from ...linalg.eigen import map_eigenvalues
+from ...linalg.eigen import positive_part
 from ...radius import Lambda1, RadiusRule, Trial
 from ..convex import uvqcqp
-from .local import Linear, Scales, natural_scales, rated, step_within_bounds
+from .local import Linear, Scales, natural_scales, rated
 from .restoration import ConstrainedSolver
 
 _PATIENCE = 12
@@ -70,7 +70,16 @@ class SQCQP(ConstrainedSolver):
     def begin(self, problem: Problem, state: State, attempt: Array) -> State:
         here = Linear.blank(problem, state.x)
         caution = here.values + 10 ** attempt.astype(state.x.dtype)
-        memory = Memory(here, Scales.blank(here), caution, here.values, state.x, here.fun, state.error, jnp.int32(0))
+        memory = Memory(
+            here,
+            Scales.blank(here),
+            caution,
+            here.values,
+            state.x,
+            here.fun,
+            state.error,
+            jnp.int32(0),
+        )
         return state.replace(memory=memory, step_size=here.fun + self.initial_radius)
 
     def advance(self, problem: Problem, state: State) -> State:
@@ -80,42 +89,72 @@ class SQCQP(ConstrainedSolver):
         def merit(at: Linear) -> Array:
             return at.fun + dot(old.penalties, jnp.abs(kkt.violations(problem, at.x, at.values)))
 
-        actual, length = merit(old.here) - merit(sample), largest(divide(sample.x - state.x, old.scales.x))
-        terms = jnp.abs(old.here.grad) + matmul(jnp.where(old.pulls != 0, old.penalties, 0), jnp.abs(old.here.jacobian))
+        actual, length = (
+            merit(old.here) - merit(sample),
+            largest(divide(sample.x - state.x, old.scales.x)),
+        )
+        terms = jnp.abs(old.here.grad) + matmul(
+            jnp.where(old.pulls != 0, old.penalties, 0), jnp.abs(old.here.jacobian)
+        )
         noise = 10 * eps * (jnp.abs(old.here.fun) + dot(terms, jnp.abs(state.x)))
         drowned = old.predicted <= noise
         ratio = jnp.where(drowned, jnp.where(actual >= -noise, 0.5, -1), actual / old.predicted)
         ratio = jnp.where(sample.is_finite, ratio, -jnp.inf)
         accepted = fresh | (ratio >= self.radius.accept)
-        reach = jnp.minimum(state.step_size, jnp.where(accepted, jnp.maximum(1e3 * length, 1), length))
+        reach = jnp.minimum(
+            state.step_size, jnp.where(accepted, jnp.maximum(1e3 * length, 1), length)
+        )
         radius = self.radius.resize(reach, Trial(ratio, length, -old.predicted, old.predicted))
         here = select(accepted, sample, old.here)
         after = state.moved(here.x, here.fun, here.grad).counted()
         after = after.replace(step_size=jnp.where(fresh, state.step_size, radius))
 
         hessians = _hessians(problem, here.x)
-        scales = select(accepted, natural_scales(problem, state, here, diagonal(hessians[0]), old.scales), old.scales)
+        scales = select(
+            accepted,
+            natural_scales(problem, state, here, diagonal(hessians[0]), old.scales),
+            old.scales,
+        )
         natural = scales.fun / scales.rows
         penalties = jnp.where(fresh, 3 * old.penalties * natural, old.penalties)
         if self.penalty is None:
             penalties = jnp.where(fresh, penalties, _adapted(problem, old, here, natural))
         else:
             penalties = jnp.full_like(penalties, self.penalty)
-        trial, pulls, predicted = _propose(problem, here, hessians, scales, penalties, after.step_size)
-        bend = matmul(jnp.concatenate([jnp.ones(1, pulls.dtype), pulls]), hessians.reshape(len(hessians), -1))
+        trial, pulls, predicted = _propose(
+            problem, here, hessians, scales, penalties, after.step_size
+        )
+        bend = matmul(
+            jnp.concatenate([jnp.ones(1, pulls.dtype), pulls]), hessians.reshape(len(hessians), -1)
+        )
         after = rated(problem, after, here, bend.reshape(hessians.shape[1:]), pulls)
 
-        unmoved = (drowned | (length < eps**0.5) | (largest(penalties / natural) > eps**-0.5)) & ~fresh
+        unmoved = (
+            drowned | (length < eps**0.5) | (largest(penalties / natural) > eps**-0.5)
+        ) & ~fresh
         idle = jnp.where(after.error < 0.9 * old.least_error, 0, old.idle + unmoved)
         stuck = idle > _PATIENCE
-        status = first_that_holds((~sample.is_finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED))
-        memory = Memory(here, scales, penalties, pulls, trial, predicted, jnp.minimum(after.error, old.least_error), idle)
+        status = first_that_holds(
+            (~sample.is_finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
+        )
+        memory = Memory(
+            here,
+            scales,
+            penalties,
+            pulls,
+            trial,
+            predicted,
+            jnp.minimum(after.error, old.least_error),
+            idle,
+        )
         return after.replace(status=status, memory=memory)
 
 
 def _hessians(problem: Problem, x: Array) -> Array:
     def one(weights: Array) -> Array:
-        return problem.hessian(x, lambda v: weights[0] * problem.value(v) + dot(weights[1:], problem.stacked(v)))
+        return problem.hessian(
+            x, lambda v: weights[0] * problem.value(v) + dot(weights[1:], problem.stacked(v))
+        )
 
     return jax.lax.map(one, jnp.eye(problem.is_equality(x).size + 1, dtype=x.dtype))
 
@@ -127,7 +166,9 @@ def _adapted(problem: Problem, old: Memory, here: Linear, natural: Array) -> Arr
     raised = old.penalties * jnp.where(after > before / 2, 2.0, 1.2)
     # An equality's σ stiffens the model along it, so it is kept close to the multiplier.
     floor = jnp.where(problem.is_equality(here.x), 1e-8 * natural, 10 * natural)
-    return jnp.where(paid, raised, jnp.maximum(jnp.maximum(1.5 * jnp.abs(old.pulls), floor), 0.7 * old.penalties))
+    return jnp.where(
+        paid, raised, jnp.maximum(jnp.maximum(1.5 * jnp.abs(old.pulls), floor), 0.7 * old.penalties)
+    )
 
 
 def _propose(
@@ -140,12 +181,16 @@ def _propose(
     weights = jnp.concatenate([jnp.ones(1, radius.dtype), penalties])[chosen] * signs / scales.fun
     matrices = hessians[chosen] * outer(scales.x, scales.x)[None] * weights[:, None, None]
     model = uvqcqp.Quadratics(
-        jax.lax.map(lambda matrix: map_eigenvalues(lambda values: jnp.maximum(values, 0), matrix), matrices),
+        jax.lax.map(positive_part, matrices),
         jnp.concatenate([here.grad[None, :], here.jacobian])[chosen] * outer(weights, scales.x),
         jnp.concatenate([0 * here.fun[None], here.values])[chosen] * weights,
     )
     below, above = ((side - here.x) / scales.x for side in problem.box(here.x))
-    walk = uvqcqp.minimise(model, 0 * here.x, (jnp.maximum(below, -radius), jnp.minimum(above, radius)))
-    shares = walk.shares[: count - 1] - jnp.pad(walk.shares[count - 1 :], (0, count - 1 - equalities))
+    walk = uvqcqp.minimise(
+        model, 0 * here.x, (jnp.maximum(below, -radius), jnp.minimum(above, radius))
+    )
+    shares = walk.shares[: count - 1] - jnp.pad(
+        walk.shares[count - 1 :], (0, count - 1 - equalities)
+    )
     predicted = (model.penalised(0 * here.x) - model.penalised(walk.x)) * scales.fun
-    return step_within_bounds(problem, here.x, walk.x, scales), shares * penalties, predicted
+    return problem.landing(here.x, walk.x, scales.x), shares * penalties, predicted

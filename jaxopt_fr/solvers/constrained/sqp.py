@@ -12,7 +12,7 @@ from ...core.solver import State
 from ...core.status import Status, first_that_holds
 from ...linalg.basics import Scalar, diagonal, divide, dot, epsilon, largest, matmul, outer, select
 from ...radius import Extrapolated, RadiusRule, Trial
-from .local import LagrangianSolver, Linear, Scales, natural_scales, rated, step_within_bounds
+from .local import LagrangianSolver, Linear, Scales, natural_scales, rated
 from .subproblem import Model, convexify, elastic_step, escape
 
 _PATIENCE = 4
@@ -99,7 +99,9 @@ class SQP(LagrangianSolver):
         here = select(accepted, sample, old.here)
         hessian = self.revised_hessian(problem, state, old.hessian, old.here, here, old.plan.pulls)
         scales = select(
-            accepted, natural_scales(problem, state, here, diagonal(hessian), old.scales), old.scales
+            accepted,
+            natural_scales(problem, state, here, diagonal(hessian), old.scales),
+            old.scales,
         )
         after = (
             state.moved(here.x, here.fun, here.grad)
@@ -188,7 +190,7 @@ def _plan(problem: Problem, state: State, memory: Memory, here: Linear) -> Plan:
     top, bottom = (pushed_up > 0) & (above <= radius), (pushed_down > 0) & (below >= -radius)
     step = jnp.where(top, above, jnp.where(bottom, below, escape(model, convex, found, radius)))
     step = jnp.clip(step, model.below, model.above)
-    x = step_within_bounds(problem, here.x, step, scales)
+    x = problem.landing(here.x, step, scales.x)
 
     gain, decrease = model.gain(step), model.decrease(step)
     # Part of the predicted decrease must come from feasibility, or the step could trade it away.

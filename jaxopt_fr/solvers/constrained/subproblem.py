@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...linalg.active_set import Optimum, Rows, solve_quadratic
+from ...linalg.active_set import Optimum, Rows, solve_quadratic, with_box
 from ...linalg.basics import diagonal, diagonal_matrix, divide, dot, epsilon, largest, matmul, norm
 from ...linalg.dense import cholesky, solve_cholesky
 
@@ -83,17 +83,14 @@ def elastic_step(model: Model, convex: Convexified, penalty: Array) -> tuple[Opt
     A nearly rigid solve shows what is possible. If its multipliers are moderate it is the step.
     Otherwise the penalty is steered upwards, as Byrd, Nocedal and Waltz do.
     """
-    m, identity = model.values.size, jnp.eye(model.grad.size, dtype=model.grad.dtype)
-    walls = jnp.zeros(2 * len(identity), identity.dtype)
-    matrix = jnp.concatenate([model.jacobian, identity, -identity])
-    rhs = jnp.concatenate([-model.values, model.above, -model.below])
-    noise, slack = jnp.concatenate([model.noise, walls]), jnp.sum(model.noise)
-    usual = jnp.maximum(penalty, 1)
+    m, slack, usual = model.values.size, jnp.sum(model.noise), jnp.maximum(penalty, 1)
 
     def solve(weight: Array) -> Optimum:
-        least = jnp.concatenate([jnp.where(model.equality, -weight, 0), walls])
-        most = jnp.concatenate([jnp.full(m, weight), walls + jnp.inf])
-        return solve_quadratic(convex.upper, convex.grad, Rows(matrix, rhs, least, most, noise))
+        limits = jnp.where(model.equality, -weight, 0), jnp.full(m, weight)
+        rows = with_box(
+            Rows(model.jacobian, -model.values, *limits, model.noise), model.below, model.above
+        )
+        return solve_quadratic(convex.upper, convex.grad, rows)
 
     def steer(
         carry: tuple[Optimum, Array, Array, Array, Array],
@@ -109,7 +106,8 @@ def elastic_step(model: Model, convex: Convexified, penalty: Array) -> tuple[Opt
         relaxed = jnp.maximum(1.5 * pull, jnp.maximum((penalty + pull) / 4, 1e-8))
         return found, jnp.where(done & (pull < weight), relaxed, weight), possible, k + 1, done
 
-    blank = Optimum(model.grad, rhs, rhs > 0, rhs, jnp.int32(0), jnp.array(False))
+    none = jnp.zeros(m + 2 * model.grad.size, penalty.dtype)
+    blank = Optimum(model.grad, none, none > 0, none, jnp.int32(0), jnp.array(False))
     return lax.while_loop(
         lambda c: ~c[4], steer, (blank, penalty, penalty, jnp.int32(0), jnp.array(False))
     )[:2]

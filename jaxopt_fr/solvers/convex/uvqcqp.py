@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...linalg.active_set import Rows, nearest_point, solve_quadratic
+from ...linalg.active_set import Rows, nearest_point, solve_quadratic, with_box
 from ...linalg.basics import (
     diagonal,
     diagonal_matrix,
@@ -133,15 +133,7 @@ def directions(
     endless, identity = jnp.where(edges, jnp.inf, 0 * values), jnp.eye(x.size, dtype=x.dtype)
 
     def with_walls(rows: Rows, above: Array, below: Array) -> Rows:
-        none = jnp.zeros(2 * x.size, x.dtype)
-        walls = (
-            jnp.concatenate([identity, -identity]),
-            jnp.concatenate([above, -below]),
-            none,
-            jnp.where(jnp.tile(free, 2), jnp.inf, none),
-            none,
-        )
-        return Rows(*map(jnp.concatenate, zip(rows, walls, strict=True)))
+        return with_box(rows, jnp.where(free, below, -jnp.inf), jnp.where(free, above, jnp.inf))
 
     def equal_to(rhs: Array) -> Rows:
         return Rows(normals, rhs, -endless, endless, noise)

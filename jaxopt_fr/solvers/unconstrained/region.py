@@ -99,7 +99,11 @@ def _judge(state: State, sample: Sample, tried: Proposal, finite: Array) -> Tria
     endgame = (tried.accuracy.decrease <= eps**0.4 * size) & (tried.accuracy.error <= eps**0.2)
     noise = jnp.where(endgame, eps**0.4, 10 * eps) * size
     drowned = jnp.maximum(jnp.abs(actual), tried.predicted) <= noise
-    actual = jnp.where(drowned, -(slope + dot(sample.grad, step)) / 2, actual)
+    by_slopes = -(slope + dot(sample.grad, step)) / 2
+    # An f that cancels to zero keeps the noise of its terms, which its own size does not show.
+    confirmed = jnp.abs(by_slopes - tried.predicted) <= tried.predicted / 100
+    cancelled = confirmed & (jnp.abs(actual) <= eps**0.5 * (state.origin.fun - state.fun))
+    actual = jnp.where(drowned | cancelled, by_slopes, actual)
     ratio = jnp.where(finite & (tried.predicted > 0), actual / tried.predicted, -jnp.inf)
     return Trial(ratio, tried.length, slope, tried.predicted)
 
@@ -130,9 +134,7 @@ def propose_within_bounds(
     if not problem.bounded:
         step = solve(free, jnp.zeros_like(x), state.step_size)
         return Proposal(x + step / metric, norm(step), decrease(step), accuracy)
-    lower, upper = problem.box(x)
-    below, above = (lower - x) * metric, (upper - x) * metric
+    unit = 1 / metric
+    below, above = ((side - x) / unit for side in problem.box(x))
     step = step_in_box(solve, decrease, (below, above), free, state.step_size)
-    inside = problem.clip(x + step / metric)
-    target = jnp.where(step <= below, lower, jnp.where(step >= above, upper, inside))
-    return Proposal(target, norm(step), decrease(step), accuracy)
+    return Proposal(problem.landing(x, step, unit), norm(step), decrease(step), accuracy)

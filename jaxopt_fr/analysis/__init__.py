@@ -1,0 +1,17 @@
+"""Questions about a point or a run. The answers are plain NumPy values, so they are not for `jit`."""
+
+from .derivatives import check_derivative
+from .kkt import dual_function, duality_gap, kkt_report
+from .points import classify, local_curvature
+from .runs import convergence_order, performance_profile
+
+__all__ = [
+    "check_derivative",
+    "classify",
+    "convergence_order",
+    "dual_function",
+    "duality_gap",
+    "kkt_report",
+    "local_curvature",
+    "performance_profile",
+]

@@ -1,0 +1,15 @@
+"""Pictures, with the `plot` extra. Each function draws on `ax`, or on new Axes, and returns them."""
+
+from .fits import correlations, fit, profile, residuals
+from .runs import contours, convergence, performance_profile, waterfall
+
+__all__ = [
+    "contours",
+    "convergence",
+    "correlations",
+    "fit",
+    "performance_profile",
+    "profile",
+    "residuals",
+    "waterfall",
+]

@@ -1,0 +1,60 @@
+"""The active-set method for quadratic programs."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.accuracy import default_tolerance
+from ...core.problem import Problem
+from ...core.solver import State
+from ...core.status import Status, first_that_holds
+from ...linalg.active_set import Rows, solve_quadratic
+from ...linalg.basics import diagonal, epsilon, matmul
+from ...linalg.dense import cholesky
+from .program import ConvexSolver, program_of, proves_infeasible, proves_unbounded
+
+
+class ActiveSet(ConvexSolver):
+    """Goldfarb and Idnani's dual method, which `SQP` uses and `solve_qp` tries first. No options.
+
+    It is exact, and the fastest on small programs with a definite P. A singular P gets a proximal
+    term, and the solve is repeated until that no longer acts.
+    """
+
+    budget = 100
+
+    def init(self, problem: Problem, x: Array) -> State:
+        return State.at(x, ineq=0 * program_of(problem).b)
+
+    def step(self, problem: Problem, state: State) -> State:
+        program, eps = program_of(problem), epsilon(state.x)
+        upper = cholesky(program.P)
+        definite = jnp.all(diagonal(upper) > eps**0.25)
+        weight = jnp.where(
+            definite, 0, jnp.maximum(0.1 ** (2 + state.nfev.astype(upper.dtype)), eps**0.5)
+        )
+        upper = jnp.where(
+            definite, upper, cholesky(program.P + weight * jnp.eye(len(upper), dtype=upper.dtype))
+        )
+        endless = jnp.full_like(program.b, jnp.inf)
+        noise = eps**0.875 * (jnp.abs(program.b) + matmul(jnp.abs(program.A), jnp.abs(state.x) + 1))
+        rows = Rows(
+            program.A, program.b, jnp.where(program.is_equality, -endless, 0), endless, noise
+        )
+        found = solve_quadratic(upper, program.q - weight * state.x, rows)
+
+        after = self.rated(program, state, found.x, found.multipliers, program.violations(found.x))
+        move, tol = found.x - state.x, default_tolerance(found.x)
+        infeasible = proves_infeasible(program, found.ray, tol)
+        drift = program.replace(b=0 * program.b).violations(move)
+        status = first_that_holds(
+            (infeasible, Status.INFEASIBLE),
+            (found.solved & proves_unbounded(program, move, drift, tol), Status.UNBOUNDED),
+            (
+                definite | ~found.solved | (after.settled & (after.error >= state.error)),
+                Status.STALLED,
+            ),
+        )
+        counts = {"nit": state.nit + 1, "nfev": state.nfev + 1}
+        return after.replace(
+            **counts, status=status, grad=move, ineq=jnp.where(infeasible, found.ray, after.ineq)
+        )

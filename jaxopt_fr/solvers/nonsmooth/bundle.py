@@ -1,0 +1,184 @@
+"""The proximal bundle method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.accuracy import default_tolerance
+from ...core.conditions import Pieces
+from ...core.kkt import variable_sizes
+from ...core.problem import Problem
+from ...core.solver import Solver, State
+from ...core.status import Status, first_that_holds
+from ...linalg.active_set import Rows, nearest_point, with_box
+from ...linalg.basics import all_finite, divide, dot, epsilon, largest, matmul, norm, put, select
+from ..unconstrained.line import first_length
+
+
+class Cuts(NamedTuple):
+    """Linearisations of f at past points. `ages` is −1 in an empty slot."""
+
+    points: Array
+    values: Array
+    slopes: Array
+    ages: Array
+
+
+class Memory(NamedTuple):
+    cuts: Cuts
+    weights: Array
+    trial: Array
+    predicted: Array
+    first_slope: Array
+    concavity: Array
+    idle: Array
+
+
+class Bundle(Solver):
+    """A proximal bundle method, for a convex f with kinks anywhere, within bounds. No options.
+
+    It models f by the maximum of past linearisations, and minimises that near the best point.
+    Success means that a mix of nearby subgradients vanishes, which for a convex f proves that no
+    point within the size of x is lower by more than `tol` times |f|. Derivatives of the solution
+    follow the kinks that meet there.
+    """
+
+    handles = frozenset({"bounds"})
+
+    @property
+    def exact_error(self) -> bool:
+        return True
+
+    @property
+    def max_variables(self) -> int:
+        return 500
+
+    def init(self, problem: Problem, x: Array) -> State:
+        size, zero = 2 * x.size + 8, jnp.zeros((), x.dtype)
+        points = jnp.tile(x[None, :], (size, 1))
+        cuts = Cuts(points, 0 * points[:, 0], 0 * points, jnp.full(size, -1, jnp.int32))
+        return State.at(x, Memory(cuts, cuts.values, x, zero, zero, zero, jnp.int32(0)))
+
+    def step(self, problem: Problem, state: State) -> State:
+        old, fresh, eps = state.memory, state.fresh, epsilon(state.x)
+        fun, grad = problem.value_and_grad(old.trial)
+        finite, gain = all_finite(fun, grad), state.fun - fun
+        drowned = old.predicted <= 10 * eps * jnp.abs(state.fun)
+        gain = jnp.where(
+            drowned & (gain >= -10 * eps * jnp.abs(fun)),
+            dot(grad, state.x - old.trial) + old.predicted / 2,
+            gain,
+        )
+        serious = fresh | (finite & (gain >= 0.1 * old.predicted))
+        after = state.moved(
+            *select(serious, (old.trial, fun), (state.x, state.fun)), grad
+        ).counted()
+        slot = jnp.argmin(jnp.where(old.weights > 0, state.nfev, old.cuts.ages))
+        cuts = Cuts(
+            *(
+                put(rows, slot, row)
+                for rows, row in zip(old.cuts, (old.trial, fun, grad, state.nfev), strict=True)
+            )
+        )
+        cuts = select(finite, cuts, old.cuts)
+
+        # The steps lengthen while the model holds, and shorten when a new cut passes far below.
+        distant = jnp.abs(gain + dot(grad, old.trial - state.x)) > 10 * old.predicted
+        factor = jnp.where(
+            serious,
+            jnp.where(gain > 0.5 * old.predicted, 3.0, 1.0),
+            jnp.where(distant & (gain < 0), 0.7, 1.0),
+        )
+        length = jnp.where(
+            fresh, first_length(old.trial, grad), state.step_size * jnp.where(finite, factor, 0.25)
+        ).astype(fun.dtype)
+        errors, concavity = _errors(after, cuts, old.concavity)
+        step, weights = _minimise_model(problem, after.x, cuts, errors, length)
+        slope = matmul(weights, cuts.slopes)
+        predicted = dot(weights, errors) - dot(slope, step)
+
+        sizes = variable_sizes(after, after.x) + largest(after.x) / 100
+        first_slope = jnp.where(fresh, norm(grad), old.first_slope)
+        possible = dot(weights, errors) + dot(jnp.abs(problem.projected(after.x, slope)), sizes)
+        error = jnp.where(
+            possible == 0, 0, possible / (jnp.abs(after.fun) + 0.01 * first_slope * norm(sizes))
+        )
+        idle = jnp.where(
+            error < state.error / 2,
+            0,
+            old.idle + (drowned | (largest(step) <= eps**0.75 * largest(sizes))),
+        )
+        stuck = idle > 10 + step.size
+        status = first_that_holds(
+            (~finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
+        )
+        trial = problem.landing(after.x, step)
+        memory = Memory(cuts, weights, trial, predicted, first_slope, concavity, idle)
+        settled = error <= default_tolerance(error) ** 0.625
+        return after.replace(
+            grad=slope, error=error, settled=settled, status=status, step_size=length, memory=memory
+        )
+
+    def witness(self, state: State) -> Pieces:
+        """One cut for each smooth piece at the solution, with the weights of those like it."""
+        (points, _, slopes, ages), weights = state.memory.cuts, state.memory.weights
+        used = weights > 1e-6
+        gaps = jnp.max(jnp.abs(slopes[:, None, :] - slopes[None, :, :]), axis=2)
+        alike = gaps <= default_tolerance(gaps) ** 0.375 * jnp.maximum(
+            largest(jnp.where(used[:, None], slopes, 0)), state.memory.first_slope / 100
+        )
+        newest = jnp.argmax(jnp.where(alike & used[None, :], ages[None, :], -1), axis=1)
+        merged = matmul(
+            jnp.where(used, weights, 0),
+            (newest[:, None] == jnp.arange(ages.size)[None, :]).astype(gaps.dtype),
+        )
+        return Pieces(jnp.where(merged[:, None] > 0, points - state.x[None, :], 0), merged)
+
+
+def _errors(state: State, cuts: Cuts, concavity: Array) -> tuple[Array, Array]:
+    """How far below f each cut passes here. Once f has shown `concavity`, far cuts count as lower."""
+    offsets = state.x[None, :] - cuts.points
+    errors = state.fun - cuts.values - jnp.sum(cuts.slopes * offsets, axis=1)
+    bulk = jnp.abs(cuts.values) + jnp.sum(
+        jnp.abs(cuts.slopes) * (jnp.abs(cuts.points) + jnp.abs(offsets)), axis=1
+    )
+    squares = jnp.sum(offsets**2, axis=1)
+    above = (cuts.ages >= 0) & (errors < -(epsilon(bulk) ** 0.75) * bulk)
+    concavity = jnp.maximum(concavity, 2 * jnp.max(jnp.where(above, divide(-errors, squares), 0)))
+    return jnp.maximum(jnp.abs(errors), concavity * squares), concavity
+
+
+def _minimise_model(
+    problem: Problem, x: Array, cuts: Cuts, errors: Array, length: Array
+) -> tuple[Array, Array]:
+    """The step that minimises the cuts' maximum plus ‖step‖²/(2·length), and their weights.
+
+    The height of the maximum is one more variable. A small quadratic in it makes the program
+    strictly convex, and only has the effect of a slightly different length.
+    """
+    filled = cuts.ages >= 0
+    squares = jnp.sum(cuts.slopes**2, axis=1)
+    height = jnp.min(jnp.where(filled, errors + length * squares, jnp.inf))
+    height = jnp.where(height > 0, height, 1)
+    unit = jnp.sqrt(length * height)
+    matrix = jnp.concatenate(
+        [cuts.slopes * unit / height, jnp.full((filled.size, 1), -2, x.dtype)], axis=1
+    )
+    rows = Rows(
+        matrix, errors / height, 0 * errors, jnp.where(filled, jnp.inf, 0 * errors), 0 * errors
+    )
+    lower, upper = problem.box(x)
+    if problem.bounded:
+        endless = jnp.full(1, jnp.inf, x.dtype)
+        rows = with_box(
+            rows,
+            jnp.concatenate([(lower - x) / unit, -endless]),
+            jnp.concatenate([(upper - x) / unit, endless]),
+        )
+    found = nearest_point(jnp.concatenate([0 * x, jnp.full(1, -2, x.dtype)]), rows)
+    weights, step = found.multipliers[: filled.size], found.x[:-1] * unit
+    if problem.bounded:
+        top, bottom = found.multipliers[filled.size :].reshape(2, -1)[:, :-1] > 0
+        step = jnp.where(top, upper - x, jnp.where(bottom, lower - x, step))
+    return step, divide(weights, jnp.sum(weights))
