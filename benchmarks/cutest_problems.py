@@ -1,6 +1,7 @@
 """CUTEst problems from the `sif2jax` package, listed in a table with their best known values."""
 
 import csv
+import functools
 import importlib
 import importlib.util
 import sys
@@ -57,6 +58,7 @@ def _case(row):
     )
 
 
+@functools.cache
 def load(table, kind):
     """The problems of one kind, "unconstrained" or "constrained"."""
     with open(table, newline="") as rows:

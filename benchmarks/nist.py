@@ -4,9 +4,14 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.numpy import arctan, cos, exp, pi, sin
+
+import jaxopt_fr as jo
+
+from .timing import table
 
 
 def _rational(degree):
@@ -71,3 +76,24 @@ def load(folder, name):
 def digits(found, certified):
     """The fewest correct digits among the entries."""
     return float(-np.log10(np.max(np.abs(np.asarray(found) / certified - 1)) + 1e-16))
+
+
+def main(folder):
+    estimates, errors = [], []
+    for name in MODELS:
+        problem = load(folder / "nist", name)
+        for start in problem.starts:
+            found = jo.least_squares(lambda b, p=problem: p.model(b) - p.data, start)
+            estimates.append(digits(found.x, problem.certified) * bool(found.success))
+        if name != "Lanczos1":  # Its residuals are rounding noise.
+            fit = jo.calibrate(problem.model, problem.data, problem.starts[1])
+            errors.append(digits(fit.stderr, problem.deviations))
+        jax.clear_caches()
+    rows = [
+        [title, f"{sum(d >= wanted for d in found)} of {len(found)}", f"{min(found):.1f}"]
+        for title, found, wanted in (
+            ("estimates to 6 digits", estimates, 6),
+            ("standard errors to 4 digits", errors, 4),
+        )
+    ]
+    table("NIST", ["", "runs", "fewest digits"], rows)

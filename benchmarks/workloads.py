@@ -1,10 +1,12 @@
-"""The three batches of fits on which speed is measured."""
+"""The problems on which speed is measured."""
 
 import itertools
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+import jaxopt_fr as jo
 
 TWIN_TRUTH = np.array([1, 1, 0.4, 0.2, 0.2, 0.1])
 TWIN_SCALE = np.array([0.3, 0.3, 0.12, 0.12, 0.12, 0.03])
@@ -67,3 +69,22 @@ def peak_data(count=10_000, points=64):
     return np.asarray(peak(truth.T[:, :, None], points)) + rng.normal(
         0, 0.05, (count, points)
     ), truth
+
+
+def hs71_objective(x):
+    return x[0] * x[3] * jnp.sum(x[:3]) + x[2]
+
+
+def hs71_equality(x):
+    return jnp.sum(x**2) - 40
+
+
+def hs71_inequality(x):
+    return 25 - x[0] * x[1] * x[2] * x[3]
+
+
+def hs71(x0, **options):
+    """Hock and Schittkowski's problem 71."""
+    return jo.minimize(
+        hs71_objective, x0, bounds=(1, 5), eq=hs71_equality, ineq=hs71_inequality, **options
+    )

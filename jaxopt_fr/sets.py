@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import cones
-from .api.trees import Layout, as_arrays
 from .core.record import PyTree, Record, require_positive
+from .core.trees import Layout, as_arrays
 from .linalg.basics import Scalar, dot, matmul, safe_norm
 from .linalg.dense import pseudo_solver
 from .linalg.eigen import positive_part

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..api.inputs import read_start
 from ..api.posing import trace_objective
-from ..api.trees import ravel, working_dtype
 from ..core.modes import jacobian_columns
 from ..core.record import PyTree
+from ..core.trees import ravel, working_dtype
 from ..linalg.basics import epsilon
 from .posing import require_dense
 

@@ -10,11 +10,11 @@ from jax import Array
 
 from ..api.minimize import minimize
 from ..api.task import like_output
-from ..api.trees import as_arrays, ravel
 from ..core.record import PyTree
 from ..core.result import Multipliers, Result
 from ..core.solver import Solver
 from ..core.status import Status
+from ..core.trees import as_arrays, ravel
 from ..linalg.active_set import Optimum, Rows, nearest_point
 from ..linalg.basics import epsilon
 from .posing import pose, require_dense

@@ -9,9 +9,9 @@ from ..api.inputs import read_bounds, read_start
 from ..api.minimize import as_scalar
 from ..api.posing import trace_constraint, trace_objective
 from ..api.task import Task
-from ..api.trees import Layout
 from ..core.record import PyTree
 from ..core.solver import DENSE_VARIABLES
+from ..core.trees import Layout
 
 
 def pose(

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from ..api.inputs import read_start
-from ..api.trees import is_numeric
 from ..core.record import PyTree
 from ..core.result import Iterate, Result
+from ..core.trees import is_numeric
 
 _FITTED_POINTS = 4
 
@@ -59,7 +59,7 @@ def convergence_order(run: Any, solution: PyTree = None) -> Convergence:
             else points - np.asarray(read_start(solution, "solution")[1])
         )
         errors = np.linalg.norm(gaps, axis=1)
-        errors = errors[errors > 100 * np.finfo(points.dtype).eps * np.abs(points[-1]).max()]
+        errors = errors[errors > 100 * np.finfo(points.dtype).eps * np.abs(points).max()]
     else:
         errors = np.abs(np.asarray(run, float))
         errors = errors[errors > 0]

@@ -14,6 +14,7 @@ from ..core import kernel
 from ..core.record import is_concrete, require_instance
 from ..core.result import Multipliers, Result
 from ..core.solver import Solver
+from ..core.trees import Layout
 from ..solvers.constrained.interior_point import InteriorPoint
 from ..solvers.convex.program import ConvexSolver, Program
 from ..solvers.convex.simplex import Simplex
@@ -27,7 +28,6 @@ from .matrices import (
     read_vector,
     require_small,
 )
-from .trees import Layout
 
 _ACTIVE_SET_VARIABLES = 100
 

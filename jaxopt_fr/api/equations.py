@@ -10,9 +10,9 @@ from jax import Array
 from ..core.record import PyTree
 from ..core.result import Iterate, Result
 from ..core.solver import Solver
+from ..core.trees import Layout, ravel, working_dtype
 from ..solvers.roots.fixed_point import Anderson
 from .posing import pose_and_solve
-from .trees import Layout, ravel, working_dtype
 
 
 def root(

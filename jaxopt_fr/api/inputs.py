@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Callable
 from numbers import Real
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,9 @@ from ..core.loop import Limits
 from ..core.program import Traced, trace
 from ..core.record import PyTree, is_concrete
 from ..core.result import Iterate
-from .trees import Layout, Slot, as_array, as_arrays, is_number_list
+from ..core.trees import Layout, Slot, as_array, as_arrays, is_number_list
 
+_PACKAGE = str(Path(__file__).parents[1])
 _MAX_HISTORY_ENTRIES = 250_000_000
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -72,6 +74,15 @@ def trace_user(function: Callable[..., Any], args: Any, name: str, *inputs: PyTr
             return attempt(as_arrays(args, "args"))
     except _NOT_TRACEABLE as error:
         raise _untraceable(name, error) from None
+    except TypeError as error:
+        # Only the call itself fails with no frame of the user's below ours.
+        last = traceback.extract_tb(error.__traceback__)[-1].filename
+        if "positional argument" not in str(error) or not last.startswith(_PACKAGE):
+            raise
+        raise TypeError(
+            f"`{name}` cannot be called with its variables and {len(args)} more from `args`: {error}."
+            " Put all the variables in one array or pytree, and pass the rest as args=(...)."
+        ) from None
     except ValueError as error:
         if isinstance(error.__cause__, _NOT_TRACEABLE):
             raise _untraceable(name, error.__cause__) from None
@@ -80,7 +91,7 @@ def trace_user(function: Callable[..., Any], args: Any, name: str, *inputs: PyTr
 
 def _untraceable(name: str, error: BaseException) -> TypeError:
     frames = traceback.extract_tb(error.__traceback__)
-    libraries = ("site-packages", "dist-packages", __name__.split(".")[0] + "/")
+    libraries = ("site-packages", "dist-packages", _PACKAGE)
     own = [f for f in frames if not any(part in f.filename for part in libraries)]
     place = f" See {own[-1].filename}, line {own[-1].lineno}: {own[-1].line}" if own else ""
     return TypeError(

@@ -8,8 +8,8 @@ import numpy as np
 from ..core.criterion import Criterion
 from ..core.loop import Limits
 from ..core.record import is_concrete
+from ..core.trees import Layout, as_array, working_dtype
 from .inputs import read_limits
-from .trees import Layout, as_array, working_dtype
 
 _MAX_VARIABLES, _MAX_ROWS, _MAX_CONE = 2000, 10_000, 2000
 

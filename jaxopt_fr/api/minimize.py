@@ -11,10 +11,10 @@ from jax import Array
 from ..core.record import PyTree, is_concrete
 from ..core.result import Iterate, Result
 from ..core.solver import Solver
+from ..core.trees import Layout, ravel, working_dtype
 from ..losses import as_loss
 from ..solvers.scalar import GOLDEN
 from .posing import pose_and_solve
-from .trees import Layout, ravel, working_dtype
 
 
 def minimize(

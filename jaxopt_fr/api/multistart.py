@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 
 from ..core.record import PyTree, Record, is_concrete
 from ..core.result import Result
+from ..core.trees import is_numeric
 from ..linalg.basics import epsilon
 from .inputs import read_stack, require_callable, trace_user
 from .spreading import spread
-from .trees import is_numeric
 
 _LISTED_MINIMA = 8
 

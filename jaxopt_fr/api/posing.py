@@ -13,6 +13,7 @@ from ..core.program import Traced
 from ..core.record import PyTree
 from ..core.result import Result
 from ..core.solver import Solver
+from ..core.trees import Layout, as_arrays, is_numeric, working_dtype
 from .choice import choose
 from .inputs import (
     read_bounds,
@@ -23,7 +24,6 @@ from .inputs import (
     trace_user,
 )
 from .task import DIRECT_LIMIT, Task, solve
-from .trees import Layout, as_arrays, is_numeric, working_dtype
 
 # Turns a function's output at x into the scalar or the flat residuals that the solver sees.
 Reduce = Callable[[PyTree, Array, Layout], Array]

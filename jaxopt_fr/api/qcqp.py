@@ -17,12 +17,12 @@ from ..core.problem import Problem
 from ..core.record import is_concrete
 from ..core.result import Multipliers, Result
 from ..core.status import Status, first_that_holds
+from ..core.trees import Layout
 from ..linalg.basics import all_finite, divide, dot, epsilon, largest, matmul
 from ..solvers.convex import uvqcqp
 from ..solvers.convex.uvqcqp import Quadratics, Walk
 from .inputs import read_bounds
 from .matrices import read_array, read_dtype, read_hessians, require_small
-from .trees import Layout
 
 _RAISE = 30.0
 

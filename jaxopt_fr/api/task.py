@@ -19,8 +19,8 @@ from ..core.record import PyTree, Record, static
 from ..core.result import Multipliers, Result
 from ..core.solver import Solver
 from ..core.status import Status, first_that_holds
+from ..core.trees import Layout, ravel
 from ..linalg.basics import largest, outer
-from .trees import Layout, ravel
 
 # Up to this many variables, forward sensitivities of an ODE cost less than its adjoint.
 DIRECT_LIMIT = 24

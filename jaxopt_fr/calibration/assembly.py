@@ -11,10 +11,10 @@ from jax import Array, lax
 from ..api.multistart import Multistart, lowest
 from ..api.posing import dressed
 from ..api.task import in_user_terms, with_derivatives
-from ..api.trees import Layout
 from ..core.any_mode import Arrays, differentiate_as
 from ..core.implicit import frozen_unless, has_derivative
 from ..core.result import Result
+from ..core.trees import Layout
 from ..linalg.basics import dot
 from .covariance import assess, covariance_and_correlation, linearise
 from .fit import Fit

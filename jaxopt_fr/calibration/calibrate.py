@@ -14,10 +14,10 @@ from ..api.choice import choose
 from ..api.inputs import read_bounds, read_limits, read_start
 from ..api.posing import trace_constraint
 from ..api.spreading import spread
-from ..api.trees import Layout
 from ..core import kernel
 from ..core.record import PyTree, read_key, require_instance
 from ..core.solver import DENSE_VARIABLES, Solver
+from ..core.trees import Layout
 from .assembly import assemble
 from .descent import Descent, horizons
 from .fit import Fit

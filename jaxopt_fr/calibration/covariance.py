@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..api.trees import ravel
 from ..core.batching import execute
 from ..core.modes import jacobian_columns
 from ..core.result import Result
+from ..core.trees import ravel
 from ..linalg.basics import divide, dot, epsilon, matmul, outer
 from .misfit import Misfit
 from .study import Study

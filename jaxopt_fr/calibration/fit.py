@@ -11,10 +11,10 @@ from jax import Array
 from ..api.inputs import trace_user
 from ..api.multistart import Multistart
 from ..api.posing import numeric_output
-from ..api.trees import Layout, ravel
 from ..core.modes import jacobian_columns
 from ..core.record import PyTree, Record, is_concrete, read_key, static
 from ..core.result import Result
+from ..core.trees import Layout, ravel
 from ..linalg.basics import epsilon, matmul
 from . import report
 from .covariance import Uncertainty
@@ -116,7 +116,7 @@ class Fit(Record):
             )
         study, layout, spread = self._study, self._layout, self._uncertainty
         if predict is None:
-            traced, shape = study.model, Layout.of(self.prediction, "data")
+            traced, shape = self._posed.model, Layout.of(self.prediction, "data")
         else:
             traced = trace_user(
                 lambda x: numeric_output(predict(layout.unflatten(x)), "predict"),
@@ -166,7 +166,7 @@ class Fit(Record):
             else float(misfit.count / 2 * np.log1p(square / max(self.dof, 1)))
         )
         x, stderr = pick(self._flat(self.params)), pick(self._flat(self.stderr))
-        found = profiles(self._study, x, stderr, [free.index(name) for name in names], rise, points)
+        found = profiles(self._posed, x, stderr, [free.index(name) for name in names], rise, points)
         return dict(zip(names, found, strict=True))
 
     def bootstrap(
@@ -182,7 +182,7 @@ class Fit(Record):
         The noise is drawn from the residuals or, with `parametric`, from a normal law. Use it when
         the noise may not be normal, or as a check on `stderr`.
         """
-        study, layout = self._study, self._layout
+        study, layout = self._posed, self._layout
         x, prediction = (
             study.coordinates.pick(self._flat(self.params)),
             ravel(self.prediction, layout.dtype),
@@ -226,6 +226,12 @@ class Fit(Record):
                 " jax.tree.map(lambda leaf: leaf[0], fits)."
             )
         return report.describe(self)
+
+    @property
+    def _posed(self) -> Study:
+        if self._study.model is None:
+            raise TypeError("A pickled Fit has lost its model: calibrate again from `fit.params`.")
+        return self._study
 
     def _flat(self, tree: PyTree) -> Array:
         if np.ndim(self.sse):

@@ -10,9 +10,9 @@ from jax import Array
 
 from ..api.inputs import read_stack
 from ..api.posing import trace_objective
-from ..api.trees import Layout, as_array, as_arrays, ravel, working_dtype
 from ..core.program import Traced
 from ..core.record import PyTree, is_concrete
+from ..core.trees import Layout, as_array, as_arrays, ravel, working_dtype
 from ..linalg.basics import restrict
 from ..losses import as_loss
 from .misfit import Misfit

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from ..api.inputs import trace_user
 from ..api.posing import numeric_output
-from ..api.trees import Layout, as_array, ravel
 from ..core.batching import execute
 from ..core.modes import jacobian_columns
 from ..core.record import PyTree, is_concrete
+from ..core.trees import Layout, as_array, ravel
 from ..linalg.basics import divide, dot, epsilon, matmul, tiny
 from .descent import descend
 from .study import Coordinates, Penalty, Study

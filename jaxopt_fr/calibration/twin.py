@@ -12,8 +12,8 @@ from jax.sharding import Mesh
 from ..api.inputs import read_start, trace_user
 from ..api.posing import numeric_output
 from ..api.spreading import spread
-from ..api.trees import Layout
 from ..core.record import PyTree, Record, is_concrete, read_key, static
+from ..core.trees import Layout
 from . import report
 from .calibrate import calibrate
 

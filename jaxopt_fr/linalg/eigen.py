@@ -65,6 +65,9 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     coupling = jnp.max(jnp.abs(matrix) * divide(1.0, scale)[None, :], axis=1)
     scale = jnp.maximum(scale, coupling)
     scale = jnp.where(scale > 0, scale, jnp.sqrt(jnp.max(jnp.abs(matrix), axis=1)))
+    # A tiny diagonal inflates its neighbour's scale, and so could hide the saddle: even that out.
+    inverse = divide(1.0, scale)
+    scale = scale * jnp.sqrt(jnp.max(jnp.abs(matrix) * outer(inverse, inverse), axis=1))
     inverse = divide(1.0, scale)
     return matrix * inverse[:, None] * inverse[None, :], scale
 

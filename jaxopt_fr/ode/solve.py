@@ -12,9 +12,9 @@ from jax import Array
 
 from ..api.inputs import read_start, require_callable, trace_user
 from ..api.posing import numeric_output
-from ..api.trees import Layout, as_array, ravel
 from ..core.program import Traced
 from ..core.record import PyTree, is_concrete, require_instance
+from ..core.trees import Layout, as_array, ravel
 from ..linalg.basics import largest
 from .methods import FixedStep, Method, Tsit5
 from .sensitivity import differentiable_states
@@ -126,6 +126,7 @@ def _trace_state_function(
         if vector.size != y.size or not (loose or _same_shapes(value, state)):
             raise ValueError(
                 f"`{name}` must return the shape of `y0`, {wanted}, but returned {found}."
+                " The order of the arguments is rhs(t, y, *args), or jump(i, y, *args)."
             )
         return vector
 

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..api.trees import as_arrays
 from ..calibration.fit import Fit
 from ..calibration.resampling import Profile
 from ..core.record import PyTree, require_instance
+from ..core.trees import as_arrays
 from .canvas import Axes, axes, literal
 
 _LARGEST_LEGEND = 12

@@ -11,6 +11,7 @@ from ..core.solver import Solver, State
 from ..core.status import Status, first_that_holds
 from ..linalg.basics import all_finite, divide, epsilon, select
 from ..linesearch.bracket import Probe, cubic_minimum, narrow, rise, secant_zero
+from .snapping import onto_close_bounds
 
 GOLDEN = (3 - 5**0.5) / 2
 
@@ -24,6 +25,9 @@ class ScalarSolver(Solver):
     @property
     def max_variables(self) -> int:
         return 1
+
+    def finish(self, problem: Problem, state: State) -> State:
+        return onto_close_bounds(problem, state)
 
     def _relative(self, problem: Problem, x: Array, distance: Array) -> Array:
         """A distance against x, or near zero against a sliver of the interval."""

@@ -11,6 +11,7 @@ from ...core.record import require_positive
 from ...core.solver import State
 from ...core.status import Status, first_that_holds
 from ...linalg.basics import Scalar, diagonal, divide, dot, epsilon, largest, matmul, outer, select
+from ..snapping import distance_to_bounds, onto_bounds
 from . import interior_step as newton
 from .interior_step import Point, gap_change, gaps_of, longest_step, residual_of, split_gaps
 from .local import LagrangianSolver, Linear, Scales, natural_scales, rated
@@ -147,16 +148,10 @@ class InteriorPoint(LagrangianSolver):
 
     def finish(self, problem: Problem, state: State) -> State:
         """Put the variables that press on a bound exactly on it."""
-        if not problem.bounded:
-            return state
         lower, upper = problem.box(state.x)
-        wall = jnp.where(state.grad > 0, lower, upper)
-        near = jnp.abs(state.x - wall) <= 2 * state.error * kkt.variable_sizes(state, state.x)
-        x = jnp.where(near & (state.grad != 0) & (state.error < 1e-3), wall, state.x)
-        fun, violation = problem.value(x), largest(kkt.violations(problem, x, problem.stacked(x)))
-        return select(
-            jnp.isfinite(fun + violation), state.replace(x=x, fun=fun, violation=violation), state
-        )
+        pressing = jnp.where(state.x - lower < upper - state.x, state.grad > 0, state.grad < 0)
+        near = (distance_to_bounds(problem, state) <= 2 * state.error) & (state.error < 1e-3)
+        return onto_bounds(problem, state, pressing & near)
 
 
 def _centred(

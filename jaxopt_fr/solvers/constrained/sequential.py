@@ -89,7 +89,7 @@ class SequentialSolver(NestedSolver, ConstrainedSolver):
             terms, _ = self.term(weights, problem.stacked(x) / weights.rows, equality)
             return problem.value(x) + weights.fun * jnp.sum(terms)
 
-        found = self.minimise(problem, state, merit, default_tolerance(state.x) / 100)
+        found = self.minimise(problem, state, merit, default_tolerance(state.x) ** 1.5)
         values = problem.stacked(found.x)
         slopes = jnp.where(state.fresh, 0, self.term(weights, values / weights.rows, equality)[1])
         after = _measured(
@@ -122,33 +122,32 @@ class SequentialSolver(NestedSolver, ConstrainedSolver):
                 Status.STALLED,
             ),
         )
-        after = select(retry, state, after).counted(found.nfev, found.njev)
+        after = select(retry | (state.settled & (after.error > state.error)), state, after).counted(
+            found.nfev, found.njev
+        )
         return after.replace(status=status, memory=weights, step_size=1 / weights.strength)
 
 
 def _measured(problem: Problem, state: State, values: Array, pulls: Array) -> State:
     """Rate a point, after correcting its multipliers, which a large penalty leaves noisy."""
     x, equality = state.x, problem.is_equality(state.x)
-    fun, grad = problem.value_and_grad(x)
-    state = state.moved(x, fun, grad + problem.pull_of(x, pulls))
-    magnitudes = kkt.probed_magnitudes(problem, state, grad, pulls)
+    grad = problem.value_and_grad(x)[1]
+    magnitudes = kkt.probed_magnitudes(problem, state.replace(grad=grad), grad, 0 * pulls)
     binding = equality | (values > 0) | kkt.is_binding(-values, pulls, magnitudes.reach, magnitudes)
     rows = jnp.where(binding & (pulls != 0), divide(1.0, magnitudes.reach), 0)
-    columns = jnp.where(problem.free(x, state.grad), divide(magnitudes.sizes, magnitudes.force), 0)
-    push, pulls = problem.jacobian_product(problem.stacked, x), jnp.where(binding, pulls, 0)
+    pulls = jnp.where(binding, pulls, 0)
+    slope = grad + problem.pull_of(x, pulls)
+    columns = jnp.where(problem.free(x, slope), magnitudes.sizes**2, 0)
+    push = problem.jacobian_product(problem.stacked, x)
 
     def normal(v: Array) -> Array:
         return rows * push(columns * v)
 
-    slope = grad + problem.pull_of(x, pulls)
     found = conjugate_gradient(
         lambda v: normal(problem.pull_of(x, rows * v)), -normal(slope), epsilon(x) ** 0.5, 30
     )
     pulls = pulls + jnp.where(all_finite(found.x), rows * found.x, 0)
-    pulls = jnp.where((equality | (pulls > 0)) & jnp.any(grad != 0), pulls, 0)
-    return kkt.rate(
-        problem, state.replace(grad=grad + problem.pull_of(x, pulls)), values, pulls, magnitudes
-    )
+    return kkt.measure(problem, state, jnp.where(equality | (pulls > 0), pulls, 0))
 
 
 def _quadratic(strength: Array, shifted: Array, equality: Array) -> tuple[Array, Array]:

@@ -118,7 +118,7 @@ class SQCQP(ConstrainedSolver):
         natural = scales.fun / scales.rows
         penalties = jnp.where(fresh, 3 * old.penalties * natural, old.penalties)
         if self.penalty is None:
-            penalties = jnp.where(fresh, penalties, _adapted(problem, old, here, natural))
+            penalties = jnp.where(fresh, penalties, _adapted(problem, old, here, scales))
         else:
             penalties = jnp.full_like(penalties, self.penalty)
         trial, pulls, predicted = _propose(
@@ -159,13 +159,14 @@ def _hessians(problem: Problem, x: Array) -> Array:
     return jax.lax.map(one, jnp.eye(problem.is_equality(x).size + 1, dtype=x.dtype))
 
 
-def _adapted(problem: Problem, old: Memory, here: Linear, natural: Array) -> Array:
+def _adapted(problem: Problem, old: Memory, here: Linear, scales: Scales) -> Array:
     """Raise each σ that the last model step paid in full without halving the violation."""
     before, after = (jnp.abs(kkt.violations(problem, at.x, at.values)) for at in (old.here, here))
     paid = jnp.abs(old.pulls) >= 0.99 * old.penalties
     raised = old.penalties * jnp.where(after > before / 2, 2.0, 1.2)
     # An equality's σ stiffens the model along it, so it is kept close to the multiplier.
-    floor = jnp.where(problem.is_equality(here.x), 1e-8 * natural, 10 * natural)
+    off = jnp.clip(30 * after / scales.rows, 1e-8, 3)
+    floor = jnp.where(problem.is_equality(here.x), off, 10) * scales.fun / scales.rows
     return jnp.where(
         paid, raised, jnp.maximum(jnp.maximum(1.5 * jnp.abs(old.pulls), floor), 0.7 * old.penalties)
     )

@@ -67,7 +67,7 @@ class Uzawa(NestedSolver, ConstrainedSolver):
         pulls = old.pulls + state.step_size * old.values
         pulls = jnp.where(problem.is_equality(state.x) | (pulls > 0), pulls, 0)
         found = self.minimise(
-            problem, state, problem.lagrangian(pulls), default_tolerance(pulls) / 100
+            problem, state, problem.lagrangian(pulls), default_tolerance(pulls) ** 1.5
         )
         after, values = (
             kkt.measure(problem, state.replace(x=found.x), pulls),
@@ -98,7 +98,9 @@ class Uzawa(NestedSolver, ConstrainedSolver):
         memory = select(
             accepted, Dual(pulls, values, recent, jnp.where(first, step, old.first_step)), old
         )
-        still = jnp.all(pulls == old.pulls) & ~first
+        still = (
+            jnp.all(pulls == old.pulls) | (after.settled & jnp.all(found.x == state.x))
+        ) & ~first
         endless = largest(pulls) > eps**-0.6 * old.first_step * largest(
             values
         ) + eps**-0.6 * jnp.abs(after.fun) / largest(values)

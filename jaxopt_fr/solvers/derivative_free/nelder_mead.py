@@ -9,6 +9,7 @@ from ...core.problem import Problem
 from ...core.record import require_positive
 from ...core.solver import Solver, State
 from ...linalg.basics import Scalar, epsilon, largest, put, select, take
+from ..snapping import onto_close_bounds
 
 
 def value_or_worst(problem: Problem, x: Array) -> Array:
@@ -59,6 +60,9 @@ class NelderMead(Solver):
 
     def tolerance(self, x: Array) -> float:
         return epsilon(x) ** 0.5
+
+    def finish(self, problem: Problem, state: State) -> State:
+        return onto_close_bounds(problem, state)
 
     def init(self, problem: Problem, x: Array) -> State:
         vertices = _simplex(problem, x, self.initial_size * typical_sizes(problem, x))

@@ -40,7 +40,7 @@ class Bundle(Solver):
 
     It models f by the maximum of past linearisations, and minimises that near the best point.
     Success means that a mix of nearby subgradients vanishes, which for a convex f proves that no
-    point within the size of x is lower by more than `tol` times |f|. Derivatives of the solution
+    point within the size of x is lower by more than `tol` times |f|; that is 1e-12 by default. Derivatives of the solution
     follow the kinks that meet there.
     """
 
@@ -53,6 +53,9 @@ class Bundle(Solver):
     @property
     def max_variables(self) -> int:
         return 500
+
+    def tolerance(self, x: Array) -> float:
+        return default_tolerance(x) ** 1.5
 
     def init(self, problem: Problem, x: Array) -> State:
         size, zero = 2 * x.size + 8, jnp.zeros((), x.dtype)
@@ -85,21 +88,27 @@ class Bundle(Solver):
 
         # The steps lengthen while the model holds, and shorten when a new cut passes far below.
         distant = jnp.abs(gain + dot(grad, old.trial - state.x)) > 10 * old.predicted
+        discount = old.concavity * dot(old.trial - state.x, old.trial - state.x)
         factor = jnp.where(
             serious,
-            jnp.where(gain > 0.5 * old.predicted, 3.0, 1.0),
-            jnp.where(distant & (gain < 0), 0.7, 1.0),
+            jnp.where(gain > 0.5 * old.predicted, 3.0, 1.3),
+            jnp.where((distant & (gain < 0)) | (discount > old.predicted / 4), 0.7, 1.0),
         )
         length = jnp.where(
             fresh, first_length(old.trial, grad), state.step_size * jnp.where(finite, factor, 0.25)
         ).astype(fun.dtype)
-        errors, concavity = _errors(after, cuts, old.concavity)
+        sizes = variable_sizes(after, after.x) + largest(after.x) / 100
+        first_slope = jnp.where(fresh, norm(grad), old.first_slope)
+        # A little concavity is always assumed, so that only nearby cuts can prove a solution.
+        assumed = jnp.maximum(
+            old.concavity * jnp.where(serious, 0.8, 1),
+            1e-3 * first_slope / (norm(sizes) + norm(after.origin.x)),
+        )
+        errors, concavity = _errors(after, cuts, assumed)
         step, weights = _minimise_model(problem, after.x, cuts, errors, length)
         slope = matmul(weights, cuts.slopes)
         predicted = dot(weights, errors) - dot(slope, step)
 
-        sizes = variable_sizes(after, after.x) + largest(after.x) / 100
-        first_slope = jnp.where(fresh, norm(grad), old.first_slope)
         possible = dot(weights, errors) + dot(jnp.abs(problem.projected(after.x, slope)), sizes)
         error = jnp.where(
             possible == 0, 0, possible / (jnp.abs(after.fun) + 0.01 * first_slope * norm(sizes))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.record import PyTree, is_concrete
+from .record import PyTree, is_concrete
 
 
 def is_number_list(value: Any) -> bool:
