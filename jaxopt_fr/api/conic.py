@@ -12,7 +12,7 @@ from ..core.implicit import Conditions, attach, has_derivative
 from ..core.loop import Limits, run
 from ..core.result import Certificate, Multipliers, Result
 from ..core.solver import State
-from ..core.status import Status, first_that_holds
+from ..core.status import Status, first_that_holds, is_one_of
 from ..linalg.basics import all_finite, diagonal, divide, dot, epsilon, largest, matmul, select
 from ..linalg.dense import cholesky
 from ..solvers.convex.active_set import ActiveSet
@@ -56,30 +56,10 @@ def _search(
     identity = jnp.eye(origin.size, dtype=origin.dtype)
     convex = jnp.all(diagonal(cholesky(scaled.P + epsilon(origin) ** 0.5 * identity)) > 0)
 
-    def solve(method: ConvexSolver, start: Array, limits: Limits) -> State:
-        return run(method, problem, start, limits)[0].replace(memory=None)
-
-    def by_interior_point() -> State:
-        rough = solve(Homogeneous(), origin, limits)
-        if program.blocks:
-            return rough
-        # One proximal active-set solve from nearby makes the active rows and the zero duals exact.
-        exact = solve(ActiveSet(), rough.x, Limits(max_iter=2))
-        ended = (rough.status == Status.CONVERGED) | (rough.status == Status.STALLED)
-        better = (exact.status == Status.CONVERGED) & (
-            exact.error <= jnp.maximum(rough.error, ActiveSet().tolerance(origin))
-        )
-        return select(ended & better, exact.replace(nit=rough.nit, nfev=rough.nfev), rough)
-
-    if solver is not None:
-        state = solve(solver, origin, limits)
-    elif active_first:
-        state = solve(ActiveSet(), origin, Limits(limits.tol, 1))
-        state = lax.cond(
-            state.error <= ActiveSet().tolerance(origin), lambda: state, by_interior_point
-        )
+    if solver is not None or program.blocks:
+        state = _run(solver or Homogeneous(), problem, origin, limits)
     else:
-        state = by_interior_point()
+        state = _by_both_methods(problem, limits, active_first)
 
     sound = all_finite(program.P, program.q, program.A, program.b)
     status = first_that_holds(
@@ -105,6 +85,31 @@ def _search(
         gap=duality_gap(program, x, z),
         certificate=Certificate(proof, ray),
     )
+
+
+def _run(solver: ConvexSolver, problem: ConeProblem, start: Array, limits: Limits) -> State:
+    return run(solver, problem, start, limits)[0].replace(memory=None)
+
+
+def _by_both_methods(problem: ConeProblem, limits: Limits, active_first: bool) -> State:
+    """The interior point, then an active-set solve from there, which makes the zero duals exact.
+
+    With `active_first`, a first round skips the interior point. The rounds share their code.
+    """
+    origin = jnp.zeros_like(problem.program.q)
+    blank, tol = State.at(origin, ineq=0 * problem.program.b), ActiveSet().tolerance(origin)
+
+    def attempt(carry: tuple[State, Array]) -> tuple[State, Array]:
+        skip = carry[1] == 0
+        rough = lax.cond(skip, lambda: blank, lambda: _run(Homogeneous(), problem, origin, limits))
+        exact = _run(ActiveSet(), problem, rough.x, Limits(max_iter=jnp.where(skip, 1, 2)))
+        ended = is_one_of(rough.status, Status.CONVERGED, Status.STALLED)
+        better = jnp.where(skip, exact.error <= tol, ended & (exact.error <= jnp.maximum(rough.error, tol)))
+        exact = exact.replace(nit=jnp.maximum(rough.nit, 1), nfev=jnp.maximum(rough.nfev, 1))
+        return select(better & (exact.status == Status.CONVERGED), exact, rough), carry[1] + 1
+
+    start = blank, jnp.int32(0 if active_first else 1)
+    return lax.while_loop(lambda carry: carry[0].status == Status.RUNNING, attempt, start)[0]
 
 
 def _conditions(data: tuple[Program, Array], solution: _Solution) -> Conditions:

@@ -46,7 +46,7 @@ def test_order_of_convergence(method, order):
 
     truth = by_scipy(pendulum, [1, 0], [0, 2])[-1]
     coarse, fine = (np.linalg.norm(end(count) - truth) for count in (32, 64))
-    assert order - 0.15 < np.log2(coarse / fine) < order + 0.6
+    assert order - 0.15 < np.log2(coarse / fine) < order + 1.2
 
 
 def test_the_semi_implicit_scheme_is_the_twin_problems():

@@ -1,7 +1,7 @@
 """The active-set method for quadratic programs."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...core.accuracy import default_tolerance
 from ...core.problem import Problem
@@ -27,14 +27,17 @@ class ActiveSet(ConvexSolver):
 
     def step(self, problem: Problem, state: State) -> State:
         program, eps = program_of(problem), epsilon(state.x)
-        upper = cholesky(program.P)
-        definite = jnp.all(diagonal(upper) > eps**0.25)
-        weight = jnp.where(
-            definite, 0, jnp.maximum(0.1 ** (2 + state.nfev.astype(upper.dtype)), eps**0.5)
-        )
-        upper = jnp.where(
-            definite, upper, cholesky(program.P + weight * jnp.eye(len(upper), dtype=upper.dtype))
-        )
+        proximal = jnp.maximum(0.1 ** (2 + state.nfev.astype(state.x.dtype)), eps**0.5)
+        identity = jnp.eye(state.x.size, dtype=state.x.dtype)
+
+        def factor(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            weight = jnp.where(carry[1] < 0, 0, proximal)
+            return cholesky(program.P + weight * identity), weight
+
+        def singular(carry: tuple[Array, Array]) -> Array:
+            return ~jnp.all(diagonal(carry[0]) > eps**0.25) & (carry[1] <= 0)
+
+        upper, weight = lax.while_loop(singular, factor, (0 * identity, -proximal))
         endless = jnp.full_like(program.b, jnp.inf)
         noise = eps**0.875 * (jnp.abs(program.b) + matmul(jnp.abs(program.A), jnp.abs(state.x) + 1))
         rows = Rows(
@@ -50,7 +53,7 @@ class ActiveSet(ConvexSolver):
             (infeasible, Status.INFEASIBLE),
             (found.solved & proves_unbounded(program, move, drift, tol), Status.UNBOUNDED),
             (
-                definite | ~found.solved | (after.settled & (after.error >= state.error)),
+                (weight == 0) | ~found.solved | (after.settled & (after.error >= state.error)),
                 Status.STALLED,
             ),
         )

@@ -13,7 +13,7 @@ from ...core.accuracy import default_tolerance
 from ...core.problem import Problem
 from ...core.record import Record, static
 from ...core.solver import Solver, State
-from ...linalg.basics import divide, dot, epsilon, largest, matmul, outer
+from ...linalg.basics import diagonal, divide, dot, epsilon, largest, matmul, outer
 
 
 class Program(Record):
@@ -94,7 +94,7 @@ def equilibrated(program: Program) -> tuple[Program, Units]:
     def sweep(k: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, columns = factors
         rows = divide(rows, program.evened(jnp.max(A * outer(rows, columns), axis=1)), rows)
-        curvature = jnp.diagonal(P) * columns**2
+        curvature = diagonal(P) * columns**2
         sizes = jnp.sqrt(
             jnp.sum((A * outer(rows, columns)) ** 2, axis=0) + curvature / geometric_mean(curvature)
         )
