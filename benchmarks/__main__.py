@@ -20,7 +20,8 @@ if unknown := set(options.names) - {*GENERATED, *FROM_FILES}:
 
 jax.config.update("jax_enable_x64", True)
 print(
-    f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()} {platform.machine()} cores"
+    f"JAX {jax.__version__}, Python {platform.python_version()}, {os.cpu_count()}"
+    f" {platform.machine()} cores"
 )
 for name in options.names or GENERATED + FROM_FILES:
     if name in FROM_FILES and options.data is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxopt_fr as jo
 
-from .timing import measure, table
+from .timing import measure, scratch_bytes, table
 
 STATES = 1000
 TIMES = np.linspace(0, 10, 11)
@@ -32,7 +32,7 @@ def by_differences(rates):
 
 
 def _scratch(compiled):
-    return f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:.1f}"
+    return f"{scratch_bytes(compiled) / 1e6:.1f}"
 
 
 def main():

@@ -147,10 +147,18 @@ def _by_scipy(rows, starts):
 
     def errors(u):
         states = diffrax.diffeqsolve(
-            diffrax.ODETerm(_stat5), diffrax.Kvaerno5(), 0, rows[-1, 0], None, _STAT5_START, jnp.exp(u),
-            saveat=diffrax.SaveAt(ts=rows[:, 0]), stepsize_controller=diffrax.PIDController(1e-6, 1e-8),
-            adjoint=diffrax.ForwardMode(), throw=False,
-        ).ys  # fmt: skip
+            diffrax.ODETerm(_stat5),
+            diffrax.Kvaerno5(),
+            0,
+            rows[-1, 0],
+            None,
+            _STAT5_START,
+            jnp.exp(u),
+            saveat=diffrax.SaveAt(ts=rows[:, 0]),
+            stepsize_controller=diffrax.PIDController(1e-6, 1e-8),
+            adjoint=diffrax.ForwardMode(),
+            throw=False,
+        ).ys
         found = _stat5_observed(states) - rows[:, 1:]
         logs = jnp.log(jnp.mean(found**2, axis=0))
         return (found * jnp.exp((logs.mean() - logs) / 2)).ravel()

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxopt_fr as jo
 
-from .timing import isolated, measure, peak_megabytes, table
+from .timing import isolated, measure, peak_megabytes, scratch_bytes, table
 
 SIZE, PAIRS, TOLERANCE = 1_000_000, 10, 1e-4
 
@@ -81,7 +81,7 @@ def run_one(name):
     scratch = (
         ""
         if name == "SciPy"
-        else f"{solve.lower(x0).compile().memory_analysis().temp_size_in_bytes / (16 * PAIRS * SIZE):.2f}"
+        else f"{scratch_bytes(solve.lower(x0).compile()) / (16 * PAIRS * SIZE):.2f}"
     )
     return (
         warm,

@@ -29,7 +29,7 @@ def _peaks_time(count, points):
 
 
 def _model_share():
-    """The time of as many Jacobians as the solves took, alone in a kernel, over that of the solves."""
+    """The time of the solves' Jacobians, alone in a kernel, over that of the solves."""
     load = speed.twin(None)
     data = load.pose(load.items[0])[1]
 
@@ -77,7 +77,7 @@ def _second_calls():
 
 
 def _import_time():
-    code = "import jax, time; start = time.perf_counter(); import jaxopt_fr; print(time.perf_counter() - start)"
+    code = "import jax, time; t = time.time(); import jaxopt_fr; print(time.time() - t)"
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
 
 

@@ -35,10 +35,18 @@ def _diffrax_states(p, forward):
     import diffrax
 
     return diffrax.diffeqsolve(
-        diffrax.ODETerm(w.pelts_rhs), diffrax.Tsit5(), 1900.0, 1920.0, None, p[4:], p,
-        saveat=diffrax.SaveAt(ts=demo.YEARS), stepsize_controller=diffrax.PIDController(1e-7, 1e-9),
-        adjoint=diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint(), throw=False,
-    ).ys  # fmt: skip
+        diffrax.ODETerm(w.pelts_rhs),
+        diffrax.Tsit5(),
+        1900.0,
+        1920.0,
+        None,
+        p[4:],
+        p,
+        saveat=diffrax.SaveAt(ts=demo.YEARS),
+        stepsize_controller=diffrax.PIDController(1e-7, 1e-9),
+        adjoint=diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint(),
+        throw=False,
+    ).ys
 
 
 def pelts(contender):

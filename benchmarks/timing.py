@@ -29,6 +29,10 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
+def scratch_bytes(compiled):
+    return compiled.memory_analysis().temp_size_in_bytes
+
+
 def isolated(module, function, *args, timeout=300):
     """Call a function in a fresh process, so that its compilation and its memory are its own."""
     code = (

@@ -184,7 +184,8 @@ def lmi(constant: Any, coefficients: Any) -> tuple[Array, Array, PSD]:
     first, rest = jnp.asarray(constant), jnp.asarray(coefficients)
     if first.ndim != 2 or first.shape != first.T.shape or rest.shape[1:] != first.shape:
         raise ValueError(
-            f"`constant` must be a square matrix and `coefficients` a stack of such, one a variable,"
+            "`constant` must be a square matrix and `coefficients` a stack of"
+            " such, one a variable,"
             f" but their shapes are {first.shape} and {rest.shape}."
         )
     for name, value in (("constant", constant), ("coefficients", coefficients)):

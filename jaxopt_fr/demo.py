@@ -40,7 +40,7 @@ def populations(p: PyTree, years: np.ndarray = YEARS) -> Array:
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="python -m jaxopt_fr",
-        description="Fit the Lotka-Volterra model to the Hudson's Bay lynx and hare counts from 64 starts.",
+        description="Fit a predator-prey model to Hudson's Bay pelt counts from 64 starts.",
     )
     parser.add_argument("--plot", metavar="FILE", help="draw the fit into this image file")
     plot_file = parser.parse_args(arguments).plot

@@ -28,7 +28,7 @@ class _Norm(Record):
 
     def value(self, x: PyTree) -> Array:
         """g(x)."""
-        return sum(jax.tree.leaves(self._each(self._value, x)))
+        return jax.tree.reduce(jnp.add, self._each(self._value, x))
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         """The proximal point of step·g."""

@@ -126,7 +126,9 @@ class Simplex(_Set):
             return support, jnp.any(support != carry[0])
 
         frozen = lax.stop_gradient((x, self.total))
-        support, _ = lax.while_loop(lambda carry: carry[1], narrow, (jnp.ones(x.shape, bool), True))
+        support, _ = lax.while_loop(
+            lambda carry: carry[1], narrow, (jnp.ones(x.shape, bool), jnp.array(True))
+        )
         return jnp.where(support, x - level(x, self.total, support), 0)
 
 

@@ -1,4 +1,4 @@
-"""What every solver promises. Each solves a problem of its kind whose solution is a formula of p."""
+"""What every solver promises. Each gets a problem whose solution is a formula of p."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -71,7 +71,7 @@ def surface():
 
 
 def test_public_names_and_signatures_are_pinned():
-    """Programs rely on every line. Add lines or trailing options to the file, and never remove one."""
+    """Programs rely on every line. Add lines or trailing options, and never remove one."""
     assert list(surface()) == PINNED.read_text().splitlines()
 
 

@@ -1,4 +1,4 @@
-"""Questions about a point or a run. The answers are plain NumPy values, so they are not for `jit`."""
+"""Questions about a point or a run. Most answers are NumPy values, and not for `jit`."""
 
 from .derivatives import check_derivative
 from .kkt import dual_function, duality_gap, kkt_report

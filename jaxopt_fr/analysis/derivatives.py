@@ -87,7 +87,8 @@ def check_derivative(
         message = (
             f"{'There is a kink' if kinked[i, j] else 'The derivative is wrong'} in"
             f" {layout.names()[i]}{f' for output {j}' if value.size > 1 else ''}: JAX gives"
-            f" {automatic[i, j]:.6g}, forward differences {forward[i, j]:.6g} and backward ones {backward[i, j]:.6g}."
+            f" {automatic[i, j]:.6g}, forward differences {forward[i, j]:.6g} and"
+            f" backward ones {backward[i, j]:.6g}."
         )
     tables = (
         table[:, 0] if value.size == 1 else table.T

@@ -74,7 +74,7 @@ def kkt_report(
     )
 
     pulls = np.asarray(_project(-grad, normals, 0 * near, equality, active).multipliers)
-    hessian = np.asarray(problem.hessian(x, problem.lagrangian(pulls[:count])))
+    hessian = np.asarray(problem.hessian(x, problem.lagrangian(jnp.asarray(pulls[:count]))))
     residual, force = (
         grad + pulls @ normals,
         np.abs(grad) + np.abs(pulls) @ np.abs(normals) + np.abs(hessian) @ sizes,
@@ -107,7 +107,7 @@ def kkt_report(
     qualification = _qualification(normals, equality, active, tol)
     return KKTReport(
         satisfied,
-        float(misses.max()),
+        float(np.max(misses)),
         float(np.abs(residual).max()),
         arranged(active),
         arranged(pulls),

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..core.record import PyTree
@@ -43,7 +44,7 @@ def classify(
     require_dense(layout)
     problem, tol = task.problem(), tol or epsilon(x) ** (1 / 3)
     grad, hessian = np.asarray(problem.value_and_grad(x)[1]), np.asarray(problem.hessian(x))
-    signs = np.linalg.eigvalsh(unit_diagonal(hessian)[0])
+    signs = np.linalg.eigvalsh(unit_diagonal(jnp.asarray(hessian))[0])
     above, below = signs > epsilon(x) ** 0.625, signs < -(epsilon(x) ** 0.625)
     if not np.all(np.abs(grad) <= tol * (np.abs(hessian) @ (np.abs(x) + 1))):
         kind = "not critical"

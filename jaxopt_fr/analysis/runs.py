@@ -75,7 +75,7 @@ def convergence_order(run: Any, solution: PyTree = None) -> Convergence:
 
 
 def performance_profile(costs: Mapping[str, Any]) -> PerformanceProfile:
-    """Dolan and Moré's profiles: the share of problems that each solver ends within τ times the best.
+    """Dolan–Moré profiles: the share of problems that a solver ends within τ times the best.
 
     Args:
         costs: For each solver, its positive cost on each problem. NaN or infinity is a failure.

@@ -104,7 +104,9 @@ def _by_both_methods(problem: ConeProblem, limits: Limits, active_first: bool) -
         rough = lax.cond(skip, lambda: blank, lambda: _run(Homogeneous(), problem, origin, limits))
         exact = _run(ActiveSet(), problem, rough.x, Limits(max_iter=jnp.where(skip, 1, 2)))
         ended = is_one_of(rough.status, Status.CONVERGED, Status.STALLED)
-        better = jnp.where(skip, exact.error <= tol, ended & (exact.error <= jnp.maximum(rough.error, tol)))
+        better = jnp.where(
+            skip, exact.error <= tol, ended & (exact.error <= jnp.maximum(rough.error, tol))
+        )
         exact = exact.replace(nit=jnp.maximum(rough.nit, 1), nfev=jnp.maximum(rough.nfev, 1))
         return select(better & (exact.status == Status.CONVERGED), exact, rough), carry[1] + 1
 

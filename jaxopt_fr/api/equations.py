@@ -37,9 +37,21 @@ def root(
     and the derivatives of the solution, are as in `minimize`.
     """
     return pose_and_solve(
-        fun, x0, args, name="fun", kind="root", reduce=_square, solver=solver, bounds=bounds,
-        scale=scale, tol=tol, max_iter=max_iter, has_aux=has_aux, history=history, callback=callback,
-    )  # fmt: skip
+        fun,
+        x0,
+        args,
+        name="fun",
+        kind="root",
+        reduce=_square,
+        solver=solver,
+        bounds=bounds,
+        scale=scale,
+        tol=tol,
+        max_iter=max_iter,
+        has_aux=has_aux,
+        history=history,
+        callback=callback,
+    )
 
 
 def fixed_point(

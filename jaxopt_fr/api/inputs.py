@@ -80,7 +80,8 @@ def trace_user(function: Callable[..., Any], args: Any, name: str, *inputs: PyTr
         if "positional argument" not in str(error) or not last.startswith(_PACKAGE):
             raise
         raise TypeError(
-            f"`{name}` cannot be called with its variables and {len(args)} more from `args`: {error}."
+            f"`{name}` cannot be called with its variables and {len(args)} more"
+            f" from `args`: {error}."
             " Put all the variables in one array or pytree, and pass the rest as args=(...)."
         ) from None
     except ValueError as error:
@@ -136,7 +137,8 @@ def read_bounds(bounds: Any, layout: Layout, root: str = "x") -> tuple[Any, Any]
         if wrong.any():
             i = int(np.argmax(wrong))
             raise ValueError(
-                f"`bounds` leave no value for {layout.names(root)[i]}: its lower bound is {lower[i]}"
+                f"`bounds` leave no value for {layout.names(root)[i]}: its lower"
+                f" bound is {lower[i]}"
                 f" and its upper bound is {upper[i]}. The order is (lower, upper)."
             )
     return lower, upper
@@ -193,7 +195,7 @@ def read_limits(
     tol: Any, max_iter: Any, history: bool, callback: Any, layout: Layout, budget: int
 ) -> Limits:
     if not (tol is None or isinstance(tol, Criterion)):
-        if not (isinstance(tol, Real | jax.Array | np.ndarray) and np.ndim(tol) == 0):
+        if not (isinstance(tol, Real | jax.Array | np.ndarray) and not getattr(tol, "ndim", 0)):
             raise TypeError(
                 f"`tol` must be a number or one of jo.stopping's criteria, not {tol!r}."
             )

@@ -36,7 +36,7 @@ def spread(job: Any, inputs: PyTree, mesh: Mesh | None = None, progress: bool = 
     inputs = jax.tree.map(np.asarray, inputs)
     job = jax.device_put(job) if mesh is None else jax.device_get(job)
     compiled = _run.lower(job, _rows(inputs, 0, size), mesh).compile()
-    double = jax.config.jax_enable_x64
+    double = jnp.result_type(float) == np.float64
 
     def run_chunk(first: int) -> PyTree:
         # JAX's settings belong to a thread.

@@ -101,7 +101,7 @@ def _differentiable(prediction: Array, model: Any, params: Array) -> Array:
     leaves, structure = jax.tree.flatten((model, params))
 
     def predict(*values: Array) -> Arrays:
-        traced, at = structure.unflatten(values)
+        traced, at = jax.tree.unflatten(structure, values)
         return [traced.in_any_mode(at)[0].astype(at.dtype)]
 
     return differentiate_as([prediction], predict, *leaves)[0]

@@ -48,7 +48,7 @@ def linearise(study: Study, x: Array) -> tuple[Array, Array]:
 def assess(
     study: Study, found: Result, prediction: Array, columns: Array, exact: bool
 ) -> Uncertainty:
-    """Invert the Gauss–Newton or the exact Hessian, within the directions that constraints allow."""
+    """Invert the Gauss–Newton or the exact Hessian, along the active constraints."""
     x, misfit = found.x, study.misfit
     variances = misfit.variances(misfit.standardised(prediction))
     typical = jnp.exp(jnp.sum(jnp.where(misfit.seen, jnp.log(variances), 0)) / misfit.count)
@@ -80,6 +80,7 @@ def assess(
     rank = jnp.sum(kept, dtype=x.dtype) - jnp.round(jnp.trace(held))
 
     dof = misfit.count - rank
+    level: Array | float
     if misfit.loss is not None:
         level = _robust_level(
             misfit, misfit.whiten(misfit.errors(prediction)) * jnp.sqrt(typical / variances), dof
@@ -123,7 +124,7 @@ def _lagrangian_hessian(study: Study, found: Result) -> Array:
 
 
 def _robust_level(misfit: Misfit, white: Array, dof: Array) -> Array:
-    """Huber's variance of an M-estimate, E[ψ²] / E[ψ′]², with ψ′ smoothed over the errors' spread."""
+    """Huber's variance of an M-estimate, E[ψ²] / E[ψ′]², with ψ′ smoothed."""
     loss = misfit.loss
     assert loss is not None
     influence = jax.grad(lambda r: jnp.sum(loss(r)))

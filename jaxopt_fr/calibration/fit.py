@@ -27,7 +27,7 @@ class Fit(Record):
     """A calibrated model, as a pytree. `print(fit.summary())` shows it.
 
     Attributes:
-        params: The fitted parameters, shaped like the guess and in its units, as are the next three.
+        params: The fitted parameters, shaped like the guess, as are the next three.
         stderr: Their standard errors: zero if fixed, infinite if the data do not determine them.
         identifiable: False where a parameter can move without changing the predictions.
         at_bound: Whether each sits on a bound, where its error bar is only indicative.
@@ -105,7 +105,7 @@ class Fit(Record):
 
         Args:
             predict: Any function of the parameters, such as the model on finer times. By default
-                it is the fitted model. Where it depends on what is undetermined, the band is endless.
+                it is the fitted model. The band is endless where it is undetermined.
             level: The probability that the band covers the true curve at each point.
             noise: To cover new observations too: True for the fitted model, or standard deviations
                 as a pytree prefix of the prediction.
@@ -163,7 +163,7 @@ class Fit(Record):
         rise = (
             square / 2
             if misfit.known
-            else float(misfit.count / 2 * np.log1p(square / max(self.dof, 1)))
+            else float(misfit.count / 2 * np.log1p(square / max(int(self.dof), 1)))
         )
         x, stderr = pick(self._flat(self.params)), pick(self._flat(self.stderr))
         found = profiles(self._posed, x, stderr, [free.index(name) for name in names], rise, points)

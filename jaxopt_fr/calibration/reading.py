@@ -107,7 +107,8 @@ def read_misfit(
         if np.isinf(values).any():
             name = observed.names("data")[int(np.argmax(np.isinf(values)))]
             raise ValueError(f"`data` is infinite at {name}. Mark a missing value with NaN.")
-    columns, whitening = None, np.ones(observed.size, observed.dtype)
+    columns = None
+    whitening: Any = np.ones(observed.size, observed.dtype)
     if noise_covariance is not None:
         if sigma is not None:
             raise ValueError("Give `sigma` or `noise_covariance`, not both.")

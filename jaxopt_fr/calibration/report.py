@@ -51,8 +51,10 @@ def describe(fit: Any) -> Report:
 def _statistics(fit: Any) -> list[str]:
     misfit = fit._study.misfit
     notes = [
-        f"SSE {float(fit.sse):#.6g} on {np.sum(~np.isnan(misfit.data))} observations, {int(fit.dof)} degrees of freedom",
-        f"negative log-likelihood {float(fit.nll):.6g}, AIC {float(fit.aic):.6g}, BIC {float(fit.bic):.6g}",
+        f"SSE {float(fit.sse):#.6g} on {np.sum(~np.isnan(misfit.data))}"
+        f" observations, {int(fit.dof)} degrees of freedom",
+        f"negative log-likelihood {float(fit.nll):.6g}, AIC {float(fit.aic):.6g},"
+        f" BIC {float(fit.bic):.6g}",
     ]
     levels = np.sqrt(np.asarray(fit._uncertainty.variances))
     if misfit.known:
@@ -74,7 +76,8 @@ def _starts(fit: Any) -> list[str]:
     listed = ", ".join(map(str, hits[:_MAX_NOTES])) + (", ..." if len(hits) > _MAX_NOTES else "")
     count = fit.starts.results.fun.size
     return [
-        f"{sum(hits)} of {count} starts converged; starts at each minimum, best first: {listed or 0}"
+        f"{sum(hits)} of {count} starts converged; starts at each minimum, best"
+        f" first: {listed or 0}"
     ]
 
 
@@ -118,7 +121,8 @@ def _combinations(fit: Any, values: np.ndarray) -> list[str]:
             for n, c in zip(names[moved], changes, strict=True)
         ]
         notes.append(
-            f"The data do not determine this combination of changes: {', '.join(terms[:_MAX_ROWS])}."
+            "The data do not determine this combination of changes:"
+            f" {', '.join(terms[:_MAX_ROWS])}."
         )
     return notes
 

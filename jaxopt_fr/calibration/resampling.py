@@ -101,7 +101,8 @@ class _Walk(Record):
             return carry, (jnp.sum(jnp.where(chosen, start, 0)), cost)
 
         zero = jnp.zeros_like(first_step)
-        return lax.scan(advance, (self.x, first_step, zero, zero), jnp.arange(self.points + 1))[1]
+        first: tuple[Array, ...] = self.x, first_step, zero, zero
+        return lax.scan(advance, first, jnp.arange(self.points + 1))[1]
 
 
 def profiles(

@@ -56,7 +56,8 @@ class TwinExperiment(Record):
                     *(f"{s:.1%}" for s in shares),
                 ]
             )
-        title = f"Twin experiment: {int(self.success.sum())} of {self.success.size} replicates converged"
+        converged = f"{int(self.success.sum())} of {self.success.size}"
+        title = f"Twin experiment: {converged} replicates converged"
         return report.as_text(report.Report(title, table, []))
 
 
@@ -128,7 +129,6 @@ def twin_experiment(
         jnp.nanstd(kept, axis=0, ddof=1),
         coverage,
     )
-    dress = layout.unflatten
-    return TwinExperiment(
-        dress(target), dress(estimates), success, *map(dress, statistics), _layout=layout
-    )
+    fields = map(layout.unflatten, (target, estimates, *statistics))
+    truth, estimates, recovery, bias, scatter, coverage = fields
+    return TwinExperiment(truth, estimates, success, recovery, bias, scatter, coverage, layout)

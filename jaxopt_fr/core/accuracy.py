@@ -102,7 +102,7 @@ def measure(problem: Problem, grad: Array, point: Point, origin: Point) -> Accur
     found = conjugate_gradient(lambda v: jnp.where(free, product(v), 0), -grad, 1e-2, _KRYLOV_STEPS)
     # Where no curvature was found, the gradient's own is the only length scale.
     length = divide(norm(grad), norm(jnp.where(free, product(grad), 0)), jnp.inf)
-    step = jnp.where(found.interior | (found.count > 1), found.x, -length * grad)
+    step = jnp.where(found.interior | (found.steps > 1), found.x, -length * grad)
     return secant_accuracy(jnp.where(grad == 0, found.x, step), grad, point, origin)
 
 

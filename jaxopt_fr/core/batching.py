@@ -39,7 +39,7 @@ def execute(
         outputs = _solve_p.bind(*leaves, jaxpr=jaxpr, levels=(), native=native)
     else:
         outputs = jaxpr_as_fun(jaxpr)(*leaves)
-    return jax.tree.structure(output).unflatten(outputs)
+    return jax.tree.unflatten(jax.tree.structure(output), outputs)
 
 
 def _in_turn(function: Callable[..., Arrays], batched: Sequence[bool], *args: Array) -> Arrays:

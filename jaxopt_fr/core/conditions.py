@@ -14,7 +14,7 @@ from .record import PyTree
 
 
 class Solution(NamedTuple):
-    """The differentiable part of a result. `bound` is positive at a lower bound, negative at an upper."""
+    """What is differentiable. `bound` is positive at a lower bound, and negative at an upper."""
 
     x: Array
     fun: Array
@@ -77,7 +77,7 @@ def optimality_conditions(
 
 
 class Pieces(NamedTuple):
-    """The smooth pieces that meet at a kink: an offset into each, and its weight, zero if unused."""
+    """The smooth pieces that meet at a kink: an offset into each, and its weight."""
 
     offsets: Array
     weights: Array

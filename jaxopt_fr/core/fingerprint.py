@@ -32,11 +32,12 @@ class Identity:
 def fingerprint(jaxpr: Any) -> Hashable:
     """The key. It leaves out custom derivative rules outside a `jit`: see `has_loose_rule`."""
     inner = opened(jaxpr)
-    numbers = {var: i for i, var in enumerate([*inner.constvars, *inner.invars])}
+    numbers: dict[Any, int] = {var: i for i, var in enumerate([*inner.constvars, *inner.invars])}
 
     def atom(var: Any) -> Hashable:
         if isinstance(var, Literal):
-            return var.aval.dtype, _value_key(np.asarray(var.val))
+            aval: Any = var.aval
+            return aval.dtype, _value_key(np.asarray(var.val))
         return numbers[var]
 
     key: list[Hashable] = [tuple((var.aval.shape, var.aval.dtype) for var in numbers)]

@@ -14,7 +14,7 @@ from .modes import jacobian_columns
 from .record import PyTree
 from .status import Status, is_one_of
 
-_DENSE_UNKNOWNS = 1000
+_DENSE_UNKNOWNS, _MOST_DENSE_UNKNOWNS = 1000, 15_000
 
 
 class Conditions(NamedTuple):
@@ -56,7 +56,7 @@ def attach(
             return solution, jax.tree.map(zero_tangent, solution)
 
         def posed(moved: list[Array]) -> Conditions:
-            return conditions(structure.unflatten(moving.merge(leaves, moved)), solution)
+            return conditions(jax.tree.unflatten(structure, moving.merge(leaves, moved)), solution)
 
         # Masking on the way in and out keeps NaN from leaking in either mode.
         moved = frozen_unless(valid, moving.pick(leaves))
@@ -90,6 +90,12 @@ def _zero_unless(valid: Array, tangents: PyTree) -> PyTree:
 
 def _inverse(conditions: Conditions) -> Callable[[Array], Array]:
     z, residual = conditions.unknowns, conditions.residual
+    if conditions.dense and z.size > _MOST_DENSE_UNKNOWNS:
+        raise ValueError(
+            f"The derivative of a constrained solution is dense, and its limit is"
+            f" {_MOST_DENSE_UNKNOWNS} variables and constraints; this has {z.size}. State the"
+            " constraints as `bounds` or `prox`, or apply jax.lax.stop_gradient to the data."
+        )
     if conditions.dense or z.size <= _DENSE_UNKNOWNS:
         matrix = jacobian_columns(residual, z)[1].T
         return pseudo_solver(jnp.where(jnp.isfinite(matrix), matrix, 0))

@@ -88,7 +88,7 @@ def probed_magnitudes(problem: Problem, state: State, grad: Array, pulls: Array)
 
 
 def is_binding(gaps: Array, pulls: Array, reach: Array, magnitudes: Magnitudes) -> Array:
-    """For an interior point: which inequalities have a gap that is vanishing faster than its pull."""
+    """For an interior point: which gaps are vanishing faster than their pulls."""
     relative = divide(gaps, reach, jnp.inf)
     effect = divide(pulls * reach, dot(magnitudes.force, magnitudes.sizes))
     return (relative <= _NEARLY_ACTIVE) & (relative <= effect)

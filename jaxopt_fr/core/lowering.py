@@ -1,7 +1,7 @@
 """Spell products and long reductions so that a CPU kernel can hold them.
 
-XLA hands matrix products and reductions of 4,096 entries or more to a library, which a kernel cannot
-call. It keeps products with a vector, and reductions of several arrays at once.
+XLA hands matrix products and reductions of 4,096 entries or more to a library, which a kernel
+cannot call. It keeps products with a vector, and reductions of several arrays at once.
 """
 
 import math

@@ -162,7 +162,11 @@ def trace(function: Callable[..., PyTree], *inputs: PyTree) -> Traced:
         atom = eqn.invars[position]
         # A known exponent compiles to products or roots, and an unknown one does not.
         exponent = eqn.primitive.name == "pow" and position == 1
-        return isinstance(atom, Literal) and atom.aval.dtype.kind == "f" and not exponent
+        return (
+            not exponent
+            and isinstance(atom, Literal)
+            and eqn.invars[position].aval.dtype.kind == "f"
+        )
 
     def lift(atom: Any) -> Var:
         variables.append(Var(atom.aval))

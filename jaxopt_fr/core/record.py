@@ -78,7 +78,8 @@ def require_count(record: Record, *names: str) -> None:
         value = getattr(record, name)
         if not (value is None or (isinstance(value, Integral) and int(value) > 0)):
             raise ValueError(
-                f"{type(record).__name__}: `{name}` must be a positive Python integer, not {value!r}."
+                f"{type(record).__name__}: `{name}` must be a positive Python"
+                f" integer, not {value!r}."
             )
 
 

@@ -132,7 +132,8 @@ class Result(Record):
             Status.INFEASIBLE: f"The constraints or bounds cannot all be met: the least violation"
             f" found is {violation}. If they are not convex, try another start.",
             Status.UNBOUNDED: "The objective decreases without limit. Check its sign, or add"
-            " bounds. From Uzawa, it is the Lagrangian that has no minimum: use AugmentedLagrangian.",
+            " bounds. From Uzawa, it is the Lagrangian that has no minimum: use"
+            " AugmentedLagrangian.",
             Status.STOPPED: f"Stopped by the callback ({measured}).",
             Status.DIVERGED: "The iterates diverged; the best one is returned. Use a shorter step,"
             " or a solver with a line search or a trust region.",

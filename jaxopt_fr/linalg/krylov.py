@@ -18,7 +18,7 @@ class Krylov(NamedTuple):
     x: Array
     residual: Array
     direction: Array
-    count: Array
+    steps: Array
     interior: Array
 
 
@@ -37,7 +37,7 @@ def conjugate_gradient(
     target = rtol * norm(b)
 
     def unfinished(k: Krylov) -> Array:
-        return k.interior & (norm(k.residual) > target) & (k.count < max_steps)
+        return k.interior & (norm(k.residual) > target) & (k.steps < max_steps)
 
     def iterate(k: Krylov) -> Krylov:
         image = operator(k.direction)
@@ -50,7 +50,7 @@ def conjugate_gradient(
             length = jnp.where(interior, length, limit)
         residual = k.residual - length * image
         direction = residual + dot(residual, residual) / square * k.direction
-        return Krylov(k.x + length * k.direction, residual, direction, k.count + 1, interior)
+        return Krylov(k.x + length * k.direction, residual, direction, k.steps + 1, interior)
 
     start = Krylov(jnp.zeros_like(b), b, b, jnp.int32(0), jnp.array(True))
     return lax.while_loop(unfinished, iterate, start)

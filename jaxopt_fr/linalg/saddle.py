@@ -19,12 +19,12 @@ class Saddle(NamedTuple):
 
 
 def augmented(matrix: Array, rows: Array, weight: Array) -> Array:
-    """M + weight·AᵀA. For a large weight it is definite just when the system has the right inertia."""
+    """M + weight·AᵀA. For a large weight, being definite means having the right inertia."""
     return matrix + weight * matmul(rows.T, rows)
 
 
 def ridged(matrix: Array, floor: Array | float = 0.0) -> Array:
-    """A semidefinite matrix, made safely definite by raising its diagonal a little above rounding."""
+    """A semidefinite matrix, made definite by raising its diagonal just above rounding."""
     ridge = 8 * matrix.shape[0] ** 0.5 * epsilon(matrix) * diagonal(matrix)
     return matrix + diagonal_matrix(ridge + floor + tiny(matrix) ** 0.5)
 

@@ -92,7 +92,7 @@ class Partial(LineSearch):
         steps = self._multiples(trial.t)
         better = rise(bracket.low, trial) < 0
         low = select(better, trial, bracket.low)
-        place = bracket.count % steps.size
+        place = bracket.trials % steps.size
         t = trial.t * take(jnp.roll(steps, -1), place) / take(steps, place)
         lower_set = t * jnp.min(steps) / jnp.max(steps) / 2
         # Proposing the same step again ends the search at the best one.
@@ -101,7 +101,7 @@ class Partial(LineSearch):
 
 
 class Goldstein(LineSearch):
-    """Goldstein's rule: f falls by between `decrease` and 1 − `decrease` of what its slope promised.
+    """Goldstein's rule: f falls by between `decrease` and 1 − `decrease` of the slope's promise.
 
     It rules out short steps from values alone, by doubling and bisection. Prefer a Wolfe rule for
     quasi-Newton methods.
@@ -184,5 +184,5 @@ def _zoom(
     inside = low.t + span * jnp.where(low.t == 0, jnp.maximum(fraction, 1e-3), fraction)
     ahead = secant_zero(trial, bracket.low)
     ahead = jnp.where(ahead > trial.t, jnp.minimum(ahead, 10 * trial.t), 10 * trial.t)
-    ahead = jnp.maximum(ahead, jnp.where(bracket.count > 1, 2 * trial.t, 0))
+    ahead = jnp.maximum(ahead, jnp.where(bracket.trials > 1, 2 * trial.t, 0))
     return good, bracket._replace(t=jnp.where(jnp.isinf(high.t), ahead, inside), low=low, high=high)

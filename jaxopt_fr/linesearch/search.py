@@ -24,7 +24,7 @@ class Bracket(NamedTuple):
     low: Probe
     high: Probe
     width: tuple[Array, Array]
-    count: Array
+    trials: Array
 
 
 class LineSearch(Record):
@@ -67,10 +67,10 @@ def search_line(
         good, after = rule.judge(start, trial, before)
         width = before.width[1], jnp.abs(after.high.t - after.low.t)
         after = after._replace(
-            t=jnp.minimum(after.t, limit).astype(zero.dtype), width=width, count=before.count + 1
+            t=jnp.minimum(after.t, limit).astype(zero.dtype), width=width, trials=before.trials + 1
         )
         still = ~(jnp.abs(after.t - before.t) > eps**0.75 * before.t)
-        spent = still | (after.count >= _MAX_TRIALS) | (after.t * start.slope == 0)
+        spent = still | (after.trials >= _MAX_TRIALS) | (after.t * start.slope == 0)
         if rule.monotone:
             spent = spent | (after.t * -start.slope < eps**2 * jnp.abs(start.value))
         descends = (rise(start, trial) < 0) | (not rule.monotone)
@@ -80,12 +80,12 @@ def search_line(
         settle = spent & (after.low.t > 0) & ~settling
         after = after._replace(t=jnp.where(settle, after.low.t, after.t))
         done = good | settling | (spent & ~settle) | ~(start.slope != 0)
-        return Found(sample, trial.t, after.count, good), after, settle, done
+        return Found(sample, trial.t, after.trials, good), after, settle, done
 
     first = jnp.minimum(rule.first(guess), limit).astype(zero.dtype)
     bracket = Bracket(
         first, start, Probe(endless, endless, endless), (endless, endless), jnp.int32(0)
     )
     no = jnp.array(False)
-    carry = Found(here, zero, bracket.count, no), bracket, no, no
+    carry = Found(here, zero, bracket.trials, no), bracket, no, no
     return lax.while_loop(lambda carry: ~carry[3], attempt, carry)[0]

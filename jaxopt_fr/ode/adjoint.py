@@ -26,7 +26,7 @@ class Mark(NamedTuple):
 
 class Tape(NamedTuple):
     checkpoints: Mark
-    count: Array
+    filled: Array
 
 
 def _stretch(system: System) -> int:
@@ -75,7 +75,7 @@ def record(system: System) -> tuple[Array, Tape]:
 
     def stretch(carry: tuple[Mark, Array, Tape]) -> tuple[Mark, Array, Tape]:
         mark, states, tape = carry
-        tape = Tape(_store(tape.checkpoints, tape.count, mark), tape.count + 1)
+        tape = Tape(_store(tape.checkpoints, tape.filled, mark), tape.filled + 1)
         mark, states, _ = _run_stretch(system, first.cursor.position, mark, states, write)
         return mark, states, tape
 
@@ -124,7 +124,7 @@ def pull_back(
 
     def back_stretch(k: Array, carry: tuple[Mark, Any]) -> tuple[Mark, Any]:
         marks, sums = carry
-        checkpoint = _load(tape.checkpoints, tape.count - 1 - k)
+        checkpoint = _load(tape.checkpoints, tape.filled - 1 - k)
         _, marks, count = _run_stretch(
             system, start, checkpoint, marks, lambda log, i, before, _: _store(log, i, before)
         )
@@ -136,7 +136,7 @@ def pull_back(
     totals = ([jnp.zeros_like(value) for value in inputs], None if system.ordered else zero)
     marks = jax.tree.map(jnp.zeros_like, tape.checkpoints)
     _, (cotangent, totals) = lax.fori_loop(
-        jnp.int32(0), tape.count, back_stretch, (marks, (zero, totals))
+        jnp.int32(0), tape.filled, back_stretch, (marks, (zero, totals))
     )
     return _add(totals[0], pull_start(_add(cotangent, totals[1] or zero))[0])
 

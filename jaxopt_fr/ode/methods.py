@@ -44,7 +44,7 @@ class FixedStep(Method):
 
 
 class Euler(FixedStep):
-    """The explicit Euler scheme with step `dt`. It has order 1: use it to match a discrete model."""
+    """The explicit Euler scheme with step `dt`. Order 1: use it to match a discrete model."""
 
     def step(self, f: Field, t: Array, y: Array, slope: Array, h: Array) -> Step:
         return Step(y + h * slope)

@@ -18,7 +18,7 @@ def differentiable_states(system: System) -> Array:
     count = len(leaves)
 
     def loop(*values: Array) -> Arrays:
-        return [integrate(structure.unflatten(values))]
+        return [integrate(jax.tree.unflatten(structure, values))]
 
     loop.__name__ = INTEGRATOR
     states = jax.custom_jvp(jax.jit(loop))
@@ -26,22 +26,24 @@ def differentiable_states(system: System) -> Array:
     def rule(values: Sequence[Array], tangents: Sequence[Any]) -> tuple[Arrays, Arrays]:
         moving = Moving(tangents)
         push, _ = tangent_maps(states.fun, moving)
-        primal, tape = record(structure.unflatten(lax.stop_gradient(values)))
+        primal, tape = record(jax.tree.unflatten(structure, lax.stop_gradient(values)))
         tape_leaves, tape_structure = jax.tree.flatten(tape)
 
         def adjoint(held: Sequence[Array], tape: Tape, weights: Array) -> Arrays:
             def build(moved: Arrays) -> System:
-                return structure.unflatten(moving.merge(held, moved))
+                return jax.tree.unflatten(structure, moving.merge(held, moved))
 
             return pull_back(build, moving.pick(held), tape, weights)
 
         def untaped_adjoint(*args: Array) -> Arrays:
-            return adjoint(args[:-1], record(structure.unflatten(args[:-1]))[1], args[-1])
+            return adjoint(args[:-1], record(jax.tree.unflatten(structure, args[:-1]))[1], args[-1])
 
         def pull(held: Arrays, cotangents: Arrays) -> Arrays:
             # The tape is a constant, so higher derivatives go through a pass that records its own.
             frozen, (weights,) = lax.stop_gradient((held, cotangents))
-            value = adjoint(frozen[:count], tape_structure.unflatten(frozen[count:]), weights)
+            value = adjoint(
+                frozen[:count], jax.tree.unflatten(tape_structure, frozen[count:]), weights
+            )
             return differentiate_as(value, any_mode(untaped_adjoint), *held[:count], *cotangents)
 
         change = linear(

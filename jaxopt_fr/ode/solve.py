@@ -162,7 +162,7 @@ def _tolerances(rtol: Any, atol: Any, start: Any, layout: Layout) -> tuple[Any, 
 
 def _step_limit(max_steps: Any, method: Method, times: Any, origin: Any) -> int:
     if max_steps is not None:
-        if not isinstance(max_steps, Integral) or not 0 < max_steps < 2**30:
+        if not isinstance(max_steps, Integral) or not 0 < int(max_steps) < 2**30:
             raise ValueError(f"`max_steps` must be a positive Python integer, not {max_steps!r}.")
         return int(max_steps)
     if not isinstance(method, FixedStep):

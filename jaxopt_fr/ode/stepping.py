@@ -78,7 +78,6 @@ def attempt(system: System, start: Position, cursor: Cursor, time: Array) -> tup
         position = select((target - position.elapsed) * position.elapsed < 0, start, position)
     now, y, slope = position
     stop, field = _next_stop(system, now, target)
-    adaptive = not isinstance(system.method, FixedStep)
     # Equal steps to the stop avoid a last sliver, and make the result piecewise exactly smooth.
     pieces = lax.stop_gradient(jnp.ceil(divide(jnp.abs(stop - now), cursor.h) - 0.01))
     lands = pieces <= 1
@@ -89,7 +88,7 @@ def attempt(system: System, start: Position, cursor: Cursor, time: Array) -> tup
     length, end = lax.stop_gradient((jnp.abs(h), step.y))
     accepted, proposal = jnp.all(jnp.isfinite(end)), cursor.h
     hopeless = ~accepted
-    if adaptive:
+    if step.error is not None:
         square = lax.stop_gradient(jnp.mean((step.error / _tolerance(system, y, end)) ** 2))
         accepted = accepted & (square <= 1)
         factor = _SAFETY * jnp.exp(-jnp.log(square) / (2 * system.method.error_order))

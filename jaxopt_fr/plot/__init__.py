@@ -1,4 +1,4 @@
-"""Pictures, with the `plot` extra. Each function draws on `ax`, or on new Axes, and returns them."""
+"""Pictures, with the `plot` extra. Each function draws on `ax` or new Axes, and returns them."""
 
 from .fits import correlations, fit, profile, residuals
 from .runs import contours, convergence, performance_profile, waterfall

@@ -29,7 +29,7 @@ class ScalarSolver(Solver):
     def finish(self, problem: Problem, state: State) -> State:
         return onto_close_bounds(problem, state)
 
-    def _relative(self, problem: Problem, x: Array, distance: Array) -> Array:
+    def _relative(self, problem: Problem, x: Array, distance: Array | float) -> Array:
         """A distance against x, or near zero against a sliver of the interval."""
         lower, upper = problem.box(x)
         return divide(distance, jnp.abs(x[0]) + default_tolerance(x) ** 0.75 * (upper - lower)[0])

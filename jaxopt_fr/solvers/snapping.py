@@ -10,7 +10,7 @@ from ..linalg.basics import epsilon, largest, select
 
 
 def onto_bounds(problem: Problem, state: State, near: Array) -> State:
-    """Put the `near` variables exactly on their bound, where their multiplier and derivative are."""
+    """Put the `near` variables exactly on their bound, which makes that bound active."""
     if not problem.bounded:
         return state
     lower, upper = problem.box(state.x)

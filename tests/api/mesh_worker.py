@@ -1,4 +1,4 @@
-"""One process of a mesh. Its arguments are the coordinator's address, if there is one, and its rank."""
+"""One process of a mesh. Its arguments are any coordinator's address, and its rank."""
 
 import sys
 

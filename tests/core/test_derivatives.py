@@ -23,10 +23,21 @@ def by_solve_ode(p):
 
 
 def by_diffrax(adjoint):
-    return lambda p: diffrax.diffeqsolve(
-        diffrax.ODETerm(logistic), diffrax.Tsit5(), 0, 3, 0.1, 0.5, p, saveat=diffrax.SaveAt(ts=TIMES),
-        stepsize_controller=diffrax.PIDController(1e-11, 1e-11), adjoint=adjoint, throw=False,
-    ).ys  # fmt: skip
+    return lambda p: (
+        diffrax.diffeqsolve(
+            diffrax.ODETerm(logistic),
+            diffrax.Tsit5(),
+            0,
+            3,
+            0.1,
+            0.5,
+            p,
+            saveat=diffrax.SaveAt(ts=TIMES),
+            stepsize_controller=diffrax.PIDController(1e-11, 1e-11),
+            adjoint=adjoint,
+            throw=False,
+        ).ys
+    )
 
 
 def by_formula(p):

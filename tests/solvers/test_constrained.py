@@ -118,10 +118,13 @@ def test_exercises_on_quadratic_programs(solver):
         n, convex = len(x), np.linalg.eigvalsh(P)[0] > 0
         P, q = padded(P, (5, 5)) + np.diag(np.arange(5) >= n), padded(np.full(n, q), (5,))
         found = jo.minimize(
-            lambda x, P, q, *_: x @ P @ x / 2 + q @ x, np.array([0.3, 0.7, 0.2, 0.1, 0.4]),
+            lambda x, P, q, *_: x @ P @ x / 2 + q @ x,
+            np.array([0.3, 0.7, 0.2, 0.1, 0.4]),
             (P, q, padded(A, (2, 5)), padded(b, (2,)), padded(G, (5, 5)), padded(h, (5,), 1.0)),
-            eq=lambda x, P, q, A, b, G, h: A @ x - b, ineq=lambda x, P, q, A, b, G, h: G @ x - h, solver=solver,
-        )  # fmt: skip
+            eq=lambda x, P, q, A, b, G, h: A @ x - b,
+            ineq=lambda x, P, q, A, b, G, h: G @ x - h,
+            solver=solver,
+        )
         if isinstance(solver, S.Uzawa) and not convex:
             assert found.status == Status.UNBOUNDED and "Lagrangian" in found.message, title
             continue
@@ -256,9 +259,13 @@ def test_success_is_a_kkt_point_in_any_units(solver):
     @jax.jit
     def solve(x0, data, factor, units, rows, order):
         return jo.minimize(
-            lambda v: factor * fun((v * units)[order], data), x0[jnp.argsort(order)] / units, bounds=(-2 / units, 2 / units), solver=solver,
-            eq=lambda v: rows[0] * eq((v * units)[order], data), ineq=lambda v: rows[1:] * ineq((v * units)[order], data),
-        )  # fmt: skip
+            lambda v: factor * fun((v * units)[order], data),
+            x0[jnp.argsort(order)] / units,
+            bounds=(-2 / units, 2 / units),
+            solver=solver,
+            eq=lambda v: rows[0] * eq((v * units)[order], data),
+            ineq=lambda v: rows[1:] * ineq((v * units)[order], data),
+        )
 
     def fun(x, data):
         return jnp.sum(jnp.cosh(x - 2 * data[0]))

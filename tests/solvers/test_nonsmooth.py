@@ -21,9 +21,15 @@ def lasso_by_scipy(weight):
     """The lasso in the positive and negative parts of x."""
     both = np.c_[A, -A]
     found = scipy.optimize.minimize(
-        lambda v: (np.sum((both @ v - B) ** 2) / 2 + weight * v.sum(), both.T @ (both @ v - B) + weight),
-        np.zeros(18), jac=True, bounds=[(0, None)] * 18, options={"ftol": 0, "gtol": 1e-12},
-    )  # fmt: skip
+        lambda v: (
+            np.sum((both @ v - B) ** 2) / 2 + weight * v.sum(),
+            both.T @ (both @ v - B) + weight,
+        ),
+        np.zeros(18),
+        jac=True,
+        bounds=[(0, None)] * 18,
+        options={"ftol": 0, "gtol": 1e-12},
+    )
     return found.x[:9] - found.x[9:], found.fun
 
 
@@ -45,11 +51,19 @@ def test_a_lasso_and_its_derivative_in_the_weight(solver):
 
 
 TERMS = [
-    prox.L1(0.3), prox.ElasticNet(0.3, 2.0), prox.GroupL2(1.5, axis=1), prox.Nuclear(0.9),
-    sets.Box(-0.2, 0.5), sets.Ball(1.5, 0.1), sets.HalfSpace(A[0].reshape(3, 3), -1.0),
-    sets.Hyperplane(A[0].reshape(3, 3), 2.0), sets.Affine(A[[0, 1, 0]], B[[0, 1, 0]]), sets.Simplex(2.0),
-    sets.Lorentz(), sets.PSD(),
-]  # fmt: skip
+    prox.L1(0.3),
+    prox.ElasticNet(0.3, 2.0),
+    prox.GroupL2(1.5, axis=1),
+    prox.Nuclear(0.9),
+    sets.Box(-0.2, 0.5),
+    sets.Ball(1.5, 0.1),
+    sets.HalfSpace(A[0].reshape(3, 3), -1.0),
+    sets.Hyperplane(A[0].reshape(3, 3), 2.0),
+    sets.Affine(A[[0, 1, 0]], B[[0, 1, 0]]),
+    sets.Simplex(2.0),
+    sets.Lorentz(),
+    sets.PSD(),
+]
 MEMBERSHIP = {
     sets.Box: lambda x: max(x.max() - 0.5, -0.2 - x.min()),
     sets.Ball: lambda x: np.linalg.norm(x - 0.1) - 1.5,

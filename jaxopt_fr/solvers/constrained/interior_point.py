@@ -157,7 +157,7 @@ class InteriorPoint(LagrangianSolver):
 def _centred(
     problem: Problem, here: Linear, point: Point, scales: Scales, barrier: Array, fresh: Array
 ) -> Point:
-    """The point with slacks and duals that suit it: new ones at the start, safeguarded ones later."""
+    """The point with its slacks and duals: new ones at the start, safeguarded ones later."""
     room = -here.values[point.pulls.size :]
     least = jnp.where(fresh, _PUSH * scales.rows[point.pulls.size :], point.slacks)
     slacks = jnp.maximum(room, least)
@@ -208,7 +208,7 @@ def _lowered(
 
 
 def _judge(problem: Problem, memory: Memory, sample: Linear) -> tuple[Array, Array, Array, Array]:
-    """Whether the trial is accepted, lost in rounding, or spoilt by curvature; and the next filter."""
+    """Whether the trial is accepted, lost in rounding, or spoilt by curvature; the next filter."""
     here, point, _, scales, barrier, _, taboo, search, _ = memory
 
     def worth(linear: Linear, at: Point) -> Array:

@@ -67,7 +67,7 @@ class Newton(NamedTuple):
 def factor(
     problem: Problem, here: Linear, hessian: Array, point: Point, scales: Scales, last_shift: Array
 ) -> Newton:
-    """Eliminate the slacks and duals, and shift the Hessian until it is definite on the equalities."""
+    """Eliminate slacks and duals, and shift the Hessian until definite on the equalities."""
     equalities, eps, (lower, upper) = point.pulls.size, epsilon(hessian), problem.box(here.x)
     stiff, low, high = split_gaps(point, point.duals / gaps_of(problem, point.x, point.slacks)[0])
     unequal = here.jacobian[equalities:]
@@ -105,7 +105,7 @@ def direction(
     barrier: Array,
     residual: Array,
 ) -> Point:
-    """The step that removes `residual` from the constraints and brings each gap·dual to `barrier`."""
+    """The step that removes the constraints' `residual` and brings each gap·dual to `barrier`."""
     equalities, (gaps, exists) = point.pulls.size, gaps_of(problem, point.x, point.slacks)
     unequal, aim = here.jacobian[equalities:], jnp.where(exists, barrier / gaps, 0)
     stiff = split_gaps(point, point.duals / gaps)[0]

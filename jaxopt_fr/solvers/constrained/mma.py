@@ -3,52 +3,26 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...core import kkt
 from ...core.problem import Problem
 from ...core.record import require, require_fraction, require_positive, static
 from ...core.solver import State
 from ...core.status import Status, first_that_holds
-from ...linalg.active_set import Rows, solve_quadratic, with_box
 from ...linalg.basics import (
     Scalar,
-    diagonal,
-    diagonal_matrix,
     divide,
-    dot,
     epsilon,
     largest,
     matmul,
     select,
 )
-from ...linalg.dense import cholesky
 from .local import Linear, Scales, natural_scales
 from .restoration import ConstrainedSolver
+from .separable import Separable, maximise_dual
 
-_PATIENCE, _DUAL_STEPS, _MOST_PULL = 30, 60, 1e6
-
-
-class Separable(NamedTuple):
-    """Each function, f first, as its value plus Σ p·s/(1 − s·up) − q·s/(1 + s·down) in a box.
-
-    `up` and `down` are one over the distances to the asymptotes. This is thesis (3.86).
-    """
-
-    values: Array
-    p: Array
-    q: Array
-    up: Array
-    down: Array
-    below: Array
-    above: Array
-
-    def change(self, s: Array) -> Array:
-        return matmul(self.p, s / (1 - s * self.up)) - matmul(self.q, s / (1 + s * self.down))
-
-    def minimiser(self, weights: Array) -> Array:
-        p, q = jnp.sqrt(matmul(weights, self.p)), jnp.sqrt(matmul(weights, self.q))
-        return jnp.clip(divide(q - p, p * self.down + q * self.up, jnp.inf), self.below, self.above)
+_PATIENCE = 30
 
 
 class Memory(NamedTuple):
@@ -172,9 +146,9 @@ class MMA(ConstrainedSolver):
             self._model(problem, here, scales, spans, convexity),
             _stack(scales.fun, scales.rows),
         )
-        weights = _maximise_dual(model, old.pulls * scales.rows / scales.fun)
+        weights = maximise_dual(model, old.pulls * scales.rows / scales.fun)
         step, pulls = (
-            model.minimiser(_stack(jnp.ones_like(here.fun), weights)),
+            model.minimiser(weights),
             weights * scales.fun / scales.rows,
         )
         leverage = jnp.sum(
@@ -241,47 +215,3 @@ def _stack(first: Array, rest: Array) -> Array:
 def _stiffness(up: Array, down: Array) -> Array:
     """The p and q that add about s² to a model."""
     return 1 / (up + down)
-
-
-def _maximise_dual(model: Separable, pulls: Array) -> Array:
-    """Damped Newton steps on the concave dual. Capped multipliers make the constraints elastic."""
-    if pulls.size == 0:
-        return pulls
-    eps = epsilon(pulls)
-
-    def dual(y: Array) -> tuple[Array, Array, Array]:
-        weights = _stack(jnp.ones((), y.dtype), y)
-        s = model.minimiser(weights)
-        values = model.values + model.change(s)
-        rise, fall = 1 / (1 - s * model.up), 1 / (1 + s * model.down)
-        slopes = (model.p * rise[None, :] ** 2 - model.q * fall[None, :] ** 2)[1:]
-        bends = 2 * (
-            matmul(weights, model.p) * model.up * rise**3
-            + matmul(weights, model.q) * model.down * fall**3
-        )
-        loose = jnp.where((s > model.below) & (s < model.above), 1 / bends, 0)
-        return dot(weights, values), values[1:], matmul(slopes * loose[None, :], slopes.T)
-
-    def ascend(
-        carry: tuple[Array, tuple[Array, ...], Array, Array, Array],
-    ) -> tuple[Array, tuple[Array, ...], Array, Array, Array]:
-        y, (value, slope, bend), damping, count, _ = carry
-        ridge = damping * (largest(slope) + eps) / (1 + y) + eps**0.75 * diagonal(bend)
-        limits = with_box(Rows(bend[:0], *[y[:0]] * 4), -y, _MOST_PULL - y)
-        found = solve_quadratic(cholesky(bend + diagonal_matrix(ridge)), -slope, limits)
-        moved = jnp.where(found.multipliers[y.size :] > 0, 0, jnp.clip(y + found.x, 0, _MOST_PULL))
-        new = dual(moved)
-        better = (new[0] > value) | (dot(new[1], moved - y) > -0.5 * dot(slope, moved - y)) & (
-            new[0] > value - 100 * eps * (1 + jnp.sum(y))
-        )
-        done = ~(largest(moved - y) > eps**0.875 * (largest(y) + eps))
-        return (
-            *select(better, (moved, new), (y, (value, slope, bend))),
-            damping * jnp.where(better, 0.25, 8),
-            count + 1,
-            done,
-        )
-
-    start = jnp.minimum(pulls, _MOST_PULL)
-    carry = start, dual(start), jnp.asarray(0.1, pulls.dtype), jnp.int32(0), jnp.array(False)
-    return lax.while_loop(lambda c: ~c[4] & (c[3] < _DUAL_STEPS), ascend, carry)[0]

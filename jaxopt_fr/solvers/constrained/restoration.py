@@ -1,4 +1,4 @@
-"""What every constrained solver does when it is lost: look for a feasible point, and begin again."""
+"""What a constrained solver does when it is lost: look for a feasible point, and begin again."""
 
 from typing import NamedTuple
 

@@ -229,7 +229,7 @@ def _shortened(problem: Problem, state: State, memory: Memory) -> Plan:
 
 
 def _with_step_error(state: State, plan: Plan, scales: Scales) -> State:
-    """An ill-conditioned problem can meet the KKT test early, so the step must have died out too."""
+    """An ill-conditioned problem can meet the KKT test early, so the step must be small too."""
     eps = epsilon(state.x)
     matters = plan.predicted > 8 * eps * jnp.abs(state.fun) / scales.fun + eps**1.25
     moved = largest(plan.step * scales.x / kkt.variable_sizes(state, state.x))

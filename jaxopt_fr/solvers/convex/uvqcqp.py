@@ -61,7 +61,7 @@ class Quadratics(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """`kept` are the edges that the fast mode follows, and `shares` each φᵢ's multiplier in [0, 1]."""
+    """`kept` are the edges that the fast mode follows, and `shares` the multipliers, in [0, 1]."""
 
     x: Array
     held: Array

@@ -22,7 +22,7 @@ def typical_sizes(problem: Problem, x: Array) -> Array:
 
 
 class Memory(NamedTuple):
-    """Vertices that are `stale` await their values. `anchor` is where the last simplex collapsed."""
+    """`stale` vertices await their values. `anchor` is where the last simplex collapsed."""
 
     vertices: Array
     values: Array

@@ -40,7 +40,8 @@ class _GlobalSearch(Solver):
             )
             if "bounds" not in self.polish.handles or self.polish.needs_residuals:
                 raise ValueError(
-                    f"`polish` must minimise within bounds, which {type(self.polish).__name__} cannot: use LBFGS()."
+                    "`polish` must minimise within bounds, which"
+                    f" {type(self.polish).__name__} cannot: use LBFGS()."
                 )
 
     @property
@@ -178,27 +179,25 @@ class SimulatedAnnealing(_GlobalSearch):
             (state.x, jnp.where(state.fresh, chain.fun, state.fun)),
             jnp.zeros(n, jnp.int32),
         )
-        current, best, accepted = lax.fori_loop(jnp.int32(0), count, move, start)
+        (x, fun), (best, least), accepted = lax.fori_loop(jnp.int32(0), count, move, start)
         # Corana's rule keeps about half of each variable's moves accepted.
         share = accepted.astype(low.dtype) / (0.8 * self.sweeps)
         widths = jnp.minimum(
-            chain.widths * 3 ** (2 * share - 0.9), jnp.maximum(high - low, jnp.abs(current[0]))
+            chain.widths * 3 ** (2 * share - 0.9), jnp.maximum(high - low, jnp.abs(x))
         )
-        chain = select(
-            state.fresh, chain, Chain(*current, widths, chain.temperature * self.cooling)
-        )
+        chain = select(state.fresh, chain, Chain(x, fun, widths, chain.temperature * self.cooling))
         # A variable without effect never freezes, but the temperature runs out.
         cold = chain.temperature <= epsilon(low) * (
-            jnp.abs(best[1]) + epsilon(low) * jnp.abs(state.origin.fun)
+            jnp.abs(least) + epsilon(low) * jnp.abs(state.origin.fun)
         )
         error = jnp.where(
             cold,
             0,
             largest(
-                divide(chain.widths, jnp.minimum(high - low, jnp.abs(best[0]) + (high - low) / 10))
+                divide(chain.widths, jnp.minimum(high - low, jnp.abs(best) + (high - low) / 10))
             ),
         )
-        after = state.moved(*best, state.grad).counted(
+        after = state.moved(best, least, state.grad).counted(
             jnp.where(state.fresh, state.step_size, count), 0
         )
         return after.replace(memory=chain, error=error, step_size=chain.temperature)

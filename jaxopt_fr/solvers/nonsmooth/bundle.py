@@ -40,8 +40,8 @@ class Bundle(Solver):
 
     It models f by the maximum of past linearisations, and minimises that near the best point.
     Success means that a mix of nearby subgradients vanishes, which for a convex f proves that no
-    point within the size of x is lower by more than `tol` times |f|; that is 1e-12 by default. Derivatives of the solution
-    follow the kinks that meet there.
+    point within the size of x is lower by more than `tol` times |f|; that is 1e-12 by default.
+    Derivatives of the solution follow the kinks that meet there.
     """
 
     handles = frozenset({"bounds"})
@@ -74,9 +74,8 @@ class Bundle(Solver):
             gain,
         )
         serious = fresh | (finite & (gain >= 0.1 * old.predicted))
-        after = state.moved(
-            *select(serious, (old.trial, fun), (state.x, state.fun)), grad
-        ).counted()
+        centre, value = select(serious, (old.trial, fun), (state.x, state.fun))
+        after = state.moved(centre, value, grad).counted()
         slot = jnp.argmin(jnp.where(old.weights > 0, state.nfev, old.cuts.ages))
         cuts = Cuts(
             *(
@@ -146,7 +145,7 @@ class Bundle(Solver):
 
 
 def _errors(state: State, cuts: Cuts, concavity: Array) -> tuple[Array, Array]:
-    """How far below f each cut passes here. Once f has shown `concavity`, far cuts count as lower."""
+    """How far below f each cut passes here. With `concavity`, far cuts count as lower."""
     offsets = state.x[None, :] - cuts.points
     errors = state.fun - cuts.values - jnp.sum(cuts.slopes * offsets, axis=1)
     bulk = jnp.abs(cuts.values) + jnp.sum(

@@ -152,7 +152,7 @@ class LevenbergMarquardt(RegionSolver):
 
     def step(self, problem: Problem, state: State) -> State:
         state = super().step(problem, state)
-        # Where J is singular at a minimum the Gauss–Newton step never shrinks, but the gradient does.
+        # Where J is singular at a minimum the step never shrinks, but the gradient does.
         slope = largest(divide(problem.projected(state.x, state.grad), state.memory.model.peak))
         flat = slope**2 <= epsilon(slope) ** (2 / 3) * state.fun
         return state.replace(settled=state.settled | flat)

@@ -106,7 +106,8 @@ def _ray(problem: Problem, x: Array, direction: Array) -> tuple[Any, Array | flo
     """The point at each step along the direction, and the longest step within the bounds."""
     if not problem.bounded:
         return lambda t: x + t * direction, float("inf")
-    wall = jnp.where(direction > 0, *reversed(problem.box(x)))
+    lower, upper = problem.box(x)
+    wall = jnp.where(direction > 0, upper, lower)
     reach = divide(wall - x, direction, jnp.inf)
     return lambda t: jnp.where(t >= reach, wall, problem.clip(x + t * direction)), jnp.min(reach)
 

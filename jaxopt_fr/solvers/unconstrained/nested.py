@@ -28,7 +28,8 @@ class NestedSolver(Solver):
         require_instance("inner", self.inner, Solver, "jo.solvers.LBFGS()")
         if self.inner.needs_residuals:
             raise ValueError(
-                f"`inner` must minimise any function, but {type(self.inner).__name__} needs residuals."
+                "`inner` must minimise any function, but"
+                f" {type(self.inner).__name__} needs residuals."
             )
 
     @property

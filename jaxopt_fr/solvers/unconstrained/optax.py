@@ -37,7 +37,8 @@ class Optax(Solver):
     def __post_init__(self) -> None:
         if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
             raise TypeError(
-                f"`optimizer` must be one of optax's, such as optax.adam(1e-2), not {self.optimizer!r}."
+                "`optimizer` must be one of optax's, such as optax.adam(1e-2),"
+                f" not {self.optimizer!r}."
             )
 
     def tolerance(self, x: Array) -> float:
@@ -62,9 +63,13 @@ class Optax(Solver):
         x = problem.clip(state.x + state.step_size * state.memory.update)
         fun, grad = problem.value_and_grad(x)
         update, optimizer = optax.with_extra_args_support(self.optimizer).update(
-            self._tree(grad), state.memory.optimizer, self._tree(x), value=fun, grad=self._tree(grad),
+            self._tree(grad),
+            state.memory.optimizer,
+            self._tree(x),
+            value=fun,
+            grad=self._tree(grad),
             value_fn=lambda tree: problem.value(problem.clip(self._vector(tree))),
-        )  # fmt: skip
+        )
         moved = state.moved(x, fun, grad)
         moved = moved.replace(
             step_size=jnp.ones_like(fun),
