@@ -18,7 +18,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 
-from ..linalg.basics import matmul
+from ..linalg.basics import divide, epsilon, largest, matmul
 from .modes import trace_forward, trace_reverse
 
 Arrays = list[Array]
@@ -88,15 +88,32 @@ def tangent_maps(function: Callable[..., Arrays], moving: Moving) -> tuple[Linea
     def push(args: Arrays, tangents: Arrays) -> Arrays:
         if trace_forward(restricted, args, moving.pick(args)) is not None:
             return forward(args, tangents)
+        if trace_reverse(restricted, args, moving.pick(args)) is None:
+            return _by_differences(partial(restricted, args), moving.pick(args), tangents)
         outputs = [jnp.zeros(o.shape, o.dtype) for o in jax.eval_shape(function, *args)]
         return _transposed(partial(reverse, args), outputs, tangents)
 
     def pull(args: Arrays, cotangents: Arrays) -> Arrays:
         if trace_reverse(restricted, args, moving.pick(args)) is not None:
             return reverse(args, cotangents)
-        return _transposed(partial(forward, args), moving.pick(args), cotangents)
+        return _transposed(partial(push, args), moving.pick(args), cotangents)
 
     return push, pull
+
+
+def _by_differences(function: Callable[[Arrays], Arrays], at: Arrays, tangents: Arrays) -> Arrays:
+    """The last resort, for the gradient of a model that JAX can differentiate only once."""
+    x, push = ravel_pytree(at)[0], ravel_pytree(tangents)[0]
+    sizes = jnp.abs(x) + 1e-2 * jnp.where(largest(x) > 0, jnp.minimum(largest(x), 1), 1)
+    step = divide(epsilon(x) ** 0.25, largest(push / sizes), 1.0)
+
+    def moved(sign: Array) -> Arrays:
+        return function(
+            [(a + sign * step * t).astype(a.dtype) for a, t in zip(at, tangents, strict=True)]
+        )
+
+    ends = lax.map(moved, jnp.array([1, -1], x.dtype))
+    return [((pair[0] - pair[1]) / (2 * step)).astype(pair.dtype) for pair in ends]
 
 
 def _transposed(apply: Callable[[Arrays], Arrays], inputs: Arrays, vector: Arrays) -> Arrays:

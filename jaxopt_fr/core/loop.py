@@ -62,9 +62,9 @@ def run(
             (~jnp.isfinite(state.fun), Status.NON_FINITE),
             (is_one_of(state.status, Status.NON_FINITE) & before.fresh, Status.NON_FINITE),
             (verdict == Status.CONVERGED, Status.CONVERGED),
+            *_runaway(problem, state),
             (state.status != Status.RUNNING, state.status),
             (verdict != Status.RUNNING, verdict),
-            *_runaway(problem, state),
             (idle > _STEPS_PER_ITERATION, Status.STALLED),
             (state.nit >= max_iter, Status.MAX_ITER),
         )
@@ -145,17 +145,20 @@ def _essentials(state: State) -> tuple[Array, ...]:
 
 def _runaway(problem: Problem, state: State) -> list[tuple[Array, Status]]:
     """Tests for iterates or values that have left any scale that the start could stand for."""
-    vast = epsilon(state.x) ** -2
+    # Rounding can stall a runaway once the start is lost in it.
+    eps = jnp.asarray(epsilon(state.x), state.x.dtype)
+    vast = jnp.where(state.status == Status.STALLED, eps**-1, eps**-2)
     size = largest(state.x)
     far = size > vast * jnp.maximum(largest(state.origin.x), 1)
-    diverged = (far & (state.fun > state.origin.fun), Status.DIVERGED)
+    running = (state.status == Status.RUNNING) | ((state.status == Status.STALLED) & ~state.settled)
+    diverged = (running & far & (state.fun > state.origin.fun), Status.DIVERGED)
     if problem.fun is None:
         return [diverged]
     abyss = 1e-4 * float(jnp.finfo(state.x.dtype).max) ** 0.5
     deep = state.fun < -jnp.maximum(abyss, vast * jnp.abs(state.origin.fun))
     falling = state.fun < jnp.minimum(state.origin.fun, 0)
     feasible = state.violation <= epsilon(state.x) ** 0.5 * jnp.maximum(size, 1)
-    return [((deep | (far & falling)) & feasible, Status.UNBOUNDED), diverged]
+    return [(running & (deep | (far & falling)) & feasible, Status.UNBOUNDED), diverged]
 
 
 def optimality(problem: Problem, state: State) -> Array:

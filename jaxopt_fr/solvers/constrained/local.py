@@ -7,10 +7,10 @@ from jax import Array
 
 from ...core import kkt
 from ...core.problem import Problem
-from ...core.record import require_instance
 from ...core.solver import State
 from ...curvature import Curvature, Exact, GaussNewton, QuasiNewton, Sample, damped_change
 from ...linalg.basics import all_finite, diagonal_matrix, divide, dot, largest, matmul
+from ..dense_model import DenseModel
 from .restoration import ConstrainedSolver
 
 DENSE_CONSTRAINED = 2000
@@ -98,21 +98,10 @@ def rated(
     return kkt.rate(problem, state, here.values, pulls, magnitudes, free)
 
 
-class LagrangianSolver(ConstrainedSolver):
+class LagrangianSolver(DenseModel, ConstrainedSolver):
     """A solver on a dense model of the Lagrangian's Hessian."""
 
     curvature: Curvature = Exact()
-
-    def __post_init__(self) -> None:
-        require_instance("curvature", self.curvature, Curvature, "jo.curvature.BFGS()")
-
-    @property
-    def needs_residuals(self) -> bool:  # type: ignore[override]
-        return self.curvature.needs_residuals
-
-    @property
-    def order(self) -> int:
-        return self.curvature.order
 
     @property
     def max_variables(self) -> int:

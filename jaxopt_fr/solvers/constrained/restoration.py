@@ -12,6 +12,7 @@ from ...core.solver import Solver, State
 from ...core.status import Status, first_that_holds, is_one_of
 from ...linalg.basics import divide, dot, largest, select
 from ..unconstrained.default import default_minimiser
+from ..unconstrained.nested import NestedSolver
 
 _RESTARTS, _RESTORATION_ITERATIONS = 4, 500
 
@@ -41,7 +42,7 @@ class ConstrainedSolver(Solver):
         raise TypeError(f"{type(self).__name__} must define advance(problem, state).")
 
     def init(self, problem: Problem, x: Array) -> State:
-        first = self._attempt(problem, x, jnp.int32(0))
+        first = self._attempt(problem, State.at(x), jnp.int32(0))
         return first.state.replace(memory=first)
 
     def step(self, problem: Problem, state: State) -> State:
@@ -71,10 +72,11 @@ class ConstrainedSolver(Solver):
     def verify(self, problem: Problem, state: State) -> State:
         return kkt.measure(problem, state, jnp.concatenate([state.eq, state.ineq]))
 
-    def _attempt(self, problem: Problem, x: Array, number: Array) -> Attempt:
+    def _attempt(self, problem: Problem, blank: State, number: Array) -> Attempt:
+        x = blank.x
         equality = problem.is_equality(x)
         eq, ineq = (jnp.zeros(int(kind.sum()), x.dtype) for kind in (equality, ~equality))
-        return Attempt(self.begin(problem, State.at(x, eq=eq, ineq=ineq), number), number)
+        return Attempt(self.begin(problem, blank.replace(eq=eq, ineq=ineq), number), number)
 
     def _restore(self, problem: Problem, state: State) -> State:
         def misses(x: Array) -> Array:
@@ -97,4 +99,19 @@ class ConstrainedSolver(Solver):
         )
         least = state.replace(x=found.x, fun=problem.value(found.x), violation=largest(left))
         state = select(infeasible, least, state).counted(found.nfev, found.njev, iterated=False)
-        return state.replace(status=status, memory=self._attempt(problem, found.x, number))
+        return state.replace(
+            status=status,
+            memory=self._attempt(problem, State.at(found.x, origin=state.origin), number),
+        )
+
+
+class NestedConstrainedSolver(NestedSolver, ConstrainedSolver):
+    """A constrained solver whose iterations are whole solves, each rated by the KKT test."""
+
+    @property
+    def handles(self) -> frozenset[str]:  # type: ignore[override]
+        return super().handles | {"eq", "ineq"}
+
+    @property
+    def exact_error(self) -> bool:
+        return True

@@ -13,8 +13,7 @@ from ...core.solver import State
 from ...core.status import Status, first_that_holds, is_one_of
 from ...linalg.basics import Scalar, all_finite, divide, dot, epsilon, largest, select
 from ...linalg.krylov import conjugate_gradient
-from ..unconstrained.nested import NestedSolver
-from .restoration import ConstrainedSolver
+from .restoration import NestedConstrainedSolver
 
 _PATIENCE = 8
 
@@ -35,16 +34,8 @@ class Weights(NamedTuple):
     idle: Array
 
 
-class SequentialSolver(NestedSolver, ConstrainedSolver):
+class SequentialSolver(NestedConstrainedSolver):
     """Minimises f plus a `term` of the constraints, whose slopes then estimate the multipliers."""
-
-    @property
-    def handles(self) -> frozenset[str]:  # type: ignore[override]
-        return super().handles | {"eq", "ineq"}
-
-    @property
-    def exact_error(self) -> bool:
-        return True
 
     def first_strength(self) -> Scalar:
         return 10.0
@@ -99,7 +90,8 @@ class SequentialSolver(NestedSolver, ConstrainedSolver):
         feasible = largest(misses) <= epsilon(misses) ** 0.5 * jnp.maximum(largest(found.x), 1)
         ran_off = is_one_of(found.status, Status.UNBOUNDED, Status.DIVERGED)
 
-        miss = largest(jnp.where(slopes > 0, values, misses) / weights.rows)
+        slack = jnp.minimum(-values / weights.rows, slopes)
+        miss = largest(jnp.where(misses != 0, misses / weights.rows, slack))
         idle = jnp.where(
             (after.error < 0.9 * weights.progress) | (miss < weights.miss / 2) & ~after.settled,
             0,

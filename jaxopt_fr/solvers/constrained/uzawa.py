@@ -12,8 +12,7 @@ from ...core.record import require_positive
 from ...core.solver import State
 from ...core.status import Status, first_that_holds, is_one_of
 from ...linalg.basics import Scalar, all_finite, divide, dot, epsilon, largest, norm, select
-from ..unconstrained.nested import NestedSolver
-from .restoration import ConstrainedSolver
+from .restoration import NestedConstrainedSolver
 
 _WINDOW = 10
 
@@ -27,7 +26,7 @@ class Dual(NamedTuple):
     first_step: Array
 
 
-class Uzawa(NestedSolver, ConstrainedSolver):
+class Uzawa(NestedConstrainedSolver):
     """Gradient ascent on the dual: minimises the Lagrangian, then moves the multipliers by ρ·c(x).
 
     It needs a Lagrangian that has a minimum, as for a strictly convex f with convex constraints.
@@ -47,14 +46,6 @@ class Uzawa(NestedSolver, ConstrainedSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "dual_step")
-
-    @property
-    def handles(self) -> frozenset[str]:  # type: ignore[override]
-        return super().handles | {"eq", "ineq"}
-
-    @property
-    def exact_error(self) -> bool:
-        return True
 
     def begin(self, problem: Problem, state: State, attempt: Array) -> State:
         pulls = jnp.concatenate([state.eq, state.ineq])

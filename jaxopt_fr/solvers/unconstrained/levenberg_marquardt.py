@@ -16,6 +16,9 @@ from ...linalg.subproblem import damped_least_squares
 from ...radius import Extrapolated, RadiusRule, Trial
 from .region import Proposal, RegionSolver, propose_within_bounds
 
+# A start is near if a whole Gauss–Newton step is within this many sizes of the variables.
+_NEAR = 10.0
+
 
 class Secant(NamedTuple):
     """An estimate of Σ rᵢ∇²rᵢ, the term that Gauss–Newton drops, and whether to use it."""
@@ -42,8 +45,8 @@ class LevenbergMarquardt(RegionSolver):
     Attributes:
         radius: The rule that resizes the region, from `jo.radius`.
         initial_radius: The first radius, in multiples of the variables' sizes.
-        cautious_radius: The first step is kept only if the model predicted it well. If not, the
-            solve begins again with this radius, which keeps more starts in their own valley.
+        cautious_radius: The first radius instead, when the solution looks far or the first step is
+            badly predicted. It keeps more starts in their own valley.
         max_radius: The largest radius, in the same terms.
         secant: Where large residuals make Gauss–Newton slow, learn the missing curvature from the
             gradients, and use it while it predicts better.
@@ -97,10 +100,16 @@ class LevenbergMarquardt(RegionSolver):
         return select(accepted, Linearisation(sample.matrix, peak, secant), old)
 
     def first_radius(self, problem: Problem, state: State, model: Linearisation) -> Array:
-        return jnp.minimum(self.initial_radius, self.max_radius) * jnp.ones_like(state.fun)
+        whole = solve_upper(model.factor[:, :-1], model.factor[:, -1])
+        near = norm(whole * _metric(problem, state, model)) <= _NEAR
+        return jnp.minimum(
+            jnp.where(near, jnp.inf, self.cautious_radius),
+            jnp.minimum(self.initial_radius, self.max_radius),
+        )
 
     def accepts(self, state: State, trial: Trial) -> Array:
-        return trial.ratio >= jnp.where(state.nit == 0, self.radius.good, self.radius.accept)
+        bold = (state.nit == 0) & (state.step_size > self.cautious_radius)
+        return trial.ratio >= jnp.where(bold, self.radius.good, self.radius.accept)
 
     def resize(self, state: State, trial: Trial) -> Array:
         radius = jnp.minimum(self.radius.resize(state.step_size, trial), self.max_radius)

@@ -7,14 +7,15 @@ from ... import curvature as models
 from ...core.accuracy import newton_step
 from ...core.problem import Problem
 from ...core.record import require_instance
-from ...core.solver import DENSE_VARIABLES, State
+from ...core.solver import State
 from ...curvature import Curvature, Modification, QuasiNewton, Shifted
 from ...linalg.basics import all_finite, dot, matmul
 from ...linalg.dense import invert
+from ..dense_model import DenseModel
 from .line import Heading, LineSolver, Move, first_length
 
 
-class Newton(LineSolver):
+class Newton(DenseModel, LineSolver):
     """Solves H d = −∇f, and searches along d. It converges quadratically with the exact Hessian.
 
     `Newton(search=jo.linesearch.Fixed(1), modification=None)` is the pure method, which goes to
@@ -31,24 +32,12 @@ class Newton(LineSolver):
     modification: Modification | None = Shifted()
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        require_instance("curvature", self.curvature, Curvature, "jo.curvature.Exact()")
+        DenseModel.__post_init__(self)
+        LineSolver.__post_init__(self)
         if self.modification is not None:
             require_instance(
                 "modification", self.modification, Modification, "jo.curvature.Shifted()"
             )
-
-    @property
-    def needs_residuals(self) -> bool:  # type: ignore[override]
-        return self.curvature.needs_residuals
-
-    @property
-    def order(self) -> int:
-        return self.curvature.order
-
-    @property
-    def max_variables(self) -> int:
-        return DENSE_VARIABLES
 
     def hessian(self, state: State) -> Array:
         return state.memory.model

@@ -7,31 +7,16 @@ from jax import Array
 
 from ...core.accuracy import Accuracy, NewtonStep, newton_step
 from ...core.problem import Problem
-from ...core.record import require_instance
-from ...core.solver import DENSE_VARIABLES, State
+from ...core.solver import State
 from ...curvature import BFGS, Curvature, Sample
+from ..dense_model import DenseModel
 from .region import RegionSolver
 
 
-class QuadraticSolver(RegionSolver):
+class QuadraticSolver(DenseModel, RegionSolver):
     """A region solver whose model is the matrix of a `Curvature`."""
 
     curvature: Curvature = BFGS()
-
-    def __post_init__(self) -> None:
-        require_instance("curvature", self.curvature, Curvature, "jo.curvature.BFGS()")
-
-    @property
-    def needs_residuals(self) -> bool:  # type: ignore[override]
-        return self.curvature.needs_residuals
-
-    @property
-    def order(self) -> int:
-        return self.curvature.order
-
-    @property
-    def max_variables(self) -> int:
-        return DENSE_VARIABLES
 
     def hessian(self, state: State) -> Array:
         return state.memory.model
