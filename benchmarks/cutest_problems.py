@@ -8,6 +8,7 @@ import sys
 import types
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import jax.numpy as jnp
 
@@ -38,8 +39,28 @@ def _import_alone(module):
     return importlib.import_module(".".join(parts))
 
 
+class _AllAtOnce(list):
+    """Data over which a Python loop runs once, on the whole array."""
+
+    def __iter__(self):
+        yield jnp.array(self[:], float)
+
+
+def _objective(module, problem):
+    """HS105 sums its 235 terms in a Python loop, whose Hessian takes XLA minutes to compile."""
+    if type(problem).__name__ != "HS105":
+        return lambda x: problem.objective(x, problem.args)
+
+    def vectorised(x):
+        with mock.patch.object(module, "inexact_asarray", _AllAtOnce):
+            return jnp.sum(problem.objective(x, problem.args))
+
+    return vectorised
+
+
 def _case(row):
-    problem = getattr(_import_alone(row["module"]), row["name"])()
+    module = _import_alone(row["module"])
+    problem = getattr(module, row["name"])()
     options = {"bounds": getattr(problem, "bounds", None)}
     if hasattr(problem, "constraint"):
         equal, unequal = problem.constraint(problem.y0)
@@ -52,7 +73,7 @@ def _case(row):
         row["in_thesis"] == "1",
         float(row["best_known"]),
         float(row["peer_evaluations"]),
-        lambda x: problem.objective(x, problem.args),
+        _objective(module, problem),
         jnp.asarray(problem.y0, float),
         options,
     )

@@ -15,7 +15,7 @@ def seconds(call):
     return time.perf_counter() - start, value
 
 
-def measure(call, repeats=7, budget=4.0):
+def measure(call, repeats=15, budget=2.5):
     """The first call's time, the least of the later ones, and the value."""
     first, value = seconds(call)
     times = [seconds(call)[0]]

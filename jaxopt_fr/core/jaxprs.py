@@ -80,9 +80,10 @@ def rewritten(jaxpr: Any, substitute: Callable[[JaxprEqn], JaxprEqn | None]) -> 
     done: dict[int, Any] = {}
 
     def visit(value: Any) -> Any:
-        if type(value) is tuple:
+        if isinstance(value, tuple):
             parts = tuple(map(visit, value))
-            return value if all(map(operator.is_, parts, value)) else parts
+            same = all(map(operator.is_, parts, value))
+            return value if same else getattr(value, "_make", tuple)(parts)
         if is_jaxpr(value) and id(value) not in done:
             inner = opened(value)
             eqns = [substitute(eqn) or descend(eqn) for eqn in inner.eqns]

@@ -46,16 +46,20 @@ def test_an_unverified_jax_takes_the_plain_path(monkeypatch):
     assert MARK not in jax.jit(lambda data: fit_peak(data)).lower(DATA[0]).as_text()
 
 
-def decay(rate, method=None):
-    return jo.solve_ode(lambda t, y: -rate * y, 1.0, TIMES, method=method)
+def decay(rate):
+    return jo.solve_ode(lambda t, y: -rate * y, 1.0, TIMES)
 
 
 @verified
 def test_a_stiff_calibration_stays_in_a_kernel():
-    def fit(data):
-        return jo.least_squares(lambda rate: decay(rate, jo.ode.Rosenbrock()) - data, 1.0).x
+    def states(rates):
+        return jo.solve_ode(lambda t, y: -rates * y, np.ones(8), TIMES, method=jo.ode.Rosenbrock())
 
-    assert MARK in jax.jit(fit).lower(TIMES).as_text()
+    rates = np.linspace(1, 3, 8)
+    fit = jax.jit(lambda data: jo.least_squares(lambda k: states(k) - data, np.ones(8)).x)
+    data = np.exp(-np.outer(TIMES, rates))
+    assert MARK in fit.lower(data).as_text()
+    close(fit(data), rates)
 
 
 CALLS = {

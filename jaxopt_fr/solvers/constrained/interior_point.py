@@ -210,11 +210,13 @@ def _lowered(
 def _judge(problem: Problem, memory: Memory, sample: Linear) -> tuple[Array, Array, Array, Array]:
     """Whether the trial is accepted, lost in rounding, or spoilt by curvature; the next filter."""
     here, point, _, scales, barrier, _, taboo, search, _ = memory
+    gaps, exists = gaps_of(problem, point.x, point.slacks)
+    damping = newton.damping(point, gaps, exists, scales)
 
     def worth(linear: Linear, at: Point) -> Array:
         at = at._replace(slacks=jnp.maximum(at.slacks, -linear.values[at.pulls.size :]))
-        gaps, exists = gaps_of(problem, at.x, at.slacks)
-        wall = jnp.sum(newton.damping(at, exists, scales) * gaps - jnp.log(gaps))
+        new = gaps_of(problem, at.x, at.slacks)[0]
+        wall = jnp.sum(damping * (new - gaps) - jnp.log(new))
         return jnp.stack(
             [
                 jnp.sum(jnp.abs(residual_of(at, linear.values)) / scales.rows),
@@ -223,8 +225,7 @@ def _judge(problem: Problem, memory: Memory, sample: Linear) -> tuple[Array, Arr
         )
 
     (miss, value), new, eps = worth(here, point), worth(sample, search.trial), epsilon(barrier)
-    gaps, exists = gaps_of(problem, point.x, point.slacks)
-    wall_slope = newton.damping(point, exists, scales) - jnp.where(exists, 1 / gaps, 0)
+    wall_slope = damping - jnp.where(exists, 1 / gaps, 0)
     slope = search.length * (
         dot(here.grad, search.step.x) + barrier * dot(wall_slope, gap_change(search.step))
     )

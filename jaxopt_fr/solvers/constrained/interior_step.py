@@ -109,7 +109,7 @@ def direction(
     equalities, (gaps, exists) = point.pulls.size, gaps_of(problem, point.x, point.slacks)
     unequal, aim = here.jacobian[equalities:], jnp.where(exists, barrier / gaps, 0)
     stiff = split_gaps(point, point.duals / gaps)[0]
-    push, low, high = split_gaps(point, aim - damping(point, exists, scales) * barrier)
+    push, low, high = split_gaps(point, aim - damping(point, gaps, exists, scales) * barrier)
     slope = here.grad + matmul(push + stiff * residual[equalities:], unequal) - low + high
     top, bottom = -slope * system.columns / scales.fun, -residual[:equalities] * system.rows
     rows = system.saddle.rows
@@ -136,7 +136,7 @@ def direction(
     return step._replace(duals=aim - point.duals * (1 + gap_change(step) / gaps))
 
 
-def damping(point: Point, exists: Array, scales: Scales) -> Array:
-    """A slight slope against each gap, without which the logarithm would reward an endless one."""
+def damping(point: Point, gaps: Array, exists: Array, scales: Scales) -> Array:
+    """A slope that cancels the logarithm's beyond a typical gap, so a flat variable stays put."""
     units = jnp.concatenate([scales.rows[point.pulls.size :], scales.x, scales.x])
-    return jnp.where(exists, 1e-4 / units, 0)
+    return jnp.where(exists, 1 / jnp.maximum(units, gaps), 0)

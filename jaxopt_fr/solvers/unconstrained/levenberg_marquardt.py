@@ -181,14 +181,17 @@ def _metric(problem: Problem, state: State, model: Linearisation) -> Array:
 
 
 def _learn(old: Linearisation, state: State, sample: Sample) -> Secant:
-    """Update the estimate as Dennis, Gay and Welsch do, but in the Gauss–Newton metric."""
+    """A BFGS update of the estimate, from the change in the gradient that JᵀJ does not explain."""
     assert old.secant is not None and sample.matrix is not None
     before, after, known = old.factor[:, :-1], sample.matrix[:, :-1], old.secant.matrix
     s = sample.x - state.x
     explained = (matmul(matmul(before, s), before) + matmul(matmul(after, s), after)) / 2
     unexplained = sample.grad - state.grad - explained
-    miss, unit = unexplained - matmul(known, s), divide(explained, dot(s, explained))
-    matrix = known + outer(miss, unit) + outer(unit, miss) - dot(miss, s) * outer(unit, unit)
+    image, bend = matmul(known, s), dot(s, unexplained)
+    miss = unexplained - image
+    # Only positive curvature is kept, which leaves the model convex where J is nearly singular.
+    gained = jnp.where(bend > 0, outer(unexplained, unexplained / bend), 0)
+    matrix = known - outer(image, divide(image, dot(s, image))) + gained
     # While f still falls fast the residuals are shrinking, and their curvature with them.
     slow = (sample.fun > 0.95 * state.fun) & jnp.all(jnp.isfinite(matrix))
     matters = old.secant.trusted | (jnp.abs(dot(s, unexplained)) > 0.05 * dot(s, explained))
