@@ -8,8 +8,9 @@ WORKERS ?= 2
 demo: $(VENV)-demo/ready
 	$(VENV)-demo/bin/python -m jaxopt_fr
 
+# Compilation is most of the time, so the quick tests ask the compiler for less.
 test: $(VENV)-test/ready
-	$(VENV)-test/bin/python -m pytest -n $(WORKERS) $(ARGS)
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(VENV)-test/bin/python -m pytest -n $(WORKERS) $(ARGS)
 
 test-all: $(VENV)-test/ready
 	$(VENV)-test/bin/python -m pytest -n $(WORKERS) -m "" $(ARGS)

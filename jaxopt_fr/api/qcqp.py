@@ -20,7 +20,8 @@ from ..core.status import Status, first_that_holds
 from ..core.trees import Layout
 from ..linalg.basics import all_finite, divide, dot, epsilon, largest, matmul
 from ..solvers.convex import uvqcqp
-from ..solvers.convex.uvqcqp import Quadratics, Walk
+from ..solvers.convex.subspaces import Quadratics
+from ..solvers.convex.uvqcqp import Walk
 from .inputs import read_bounds
 from .matrices import read_array, read_dtype, read_hessians, require_small
 

@@ -41,6 +41,11 @@ def first_that_holds(
     return status
 
 
+def ending(finite: Array, fresh: Array, stuck: Array) -> Array:
+    """The status after a trial. One that is not finite only ends a solve that cannot go on."""
+    return first_that_holds((~finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED))
+
+
 def is_one_of(status: Array, *candidates: Status) -> Array:
     found = status == int(candidates[0])
     for candidate in candidates[1:]:

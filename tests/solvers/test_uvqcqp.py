@@ -7,11 +7,11 @@ import pytest
 
 import jaxopt_fr as jo
 from benchmarks import qcqp
-from jaxopt_fr.solvers.convex import uvqcqp
+from jaxopt_fr.solvers.convex import subspaces, uvqcqp
 from tests.problems import close
 
 ROUND = np.diag([0, 2.0, 2])
-EXAMPLE = uvqcqp.Quadratics(
+EXAMPLE = subspaces.Quadratics(
     jnp.array([0 * ROUND, ROUND, ROUND]),
     jnp.array([[-0.5, -1, -1], [0, 0, 0], [0, 0, 2]]),
     jnp.array([0.0, -1, -3]),
@@ -22,7 +22,7 @@ START = jnp.array([0.0, 0, 1])
 
 @jax.jit
 def directions(x):
-    return uvqcqp.directions(EXAMPLE, BOX, uvqcqp.start(EXAMPLE, x, BOX))
+    return subspaces.directions(EXAMPLE, BOX, x, jnp.arange(3) == 0, jnp.zeros(2, bool), True)
 
 
 def test_the_subspaces_and_their_directions():

@@ -1,7 +1,5 @@
 """A primal–dual interior-point method with a filter line search, after Wächter and Biegler."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,39 +7,16 @@ from ...core import kkt
 from ...core.problem import Problem
 from ...core.record import require_positive
 from ...core.solver import State
-from ...core.status import Status, first_that_holds
-from ...linalg.basics import Scalar, diagonal, divide, dot, epsilon, largest, matmul, outer, select
+from ...core.status import ending
+from ...linalg.basics import Scalar, all_finite, dot, epsilon, largest, outer, select
 from ..snapping import distance_to_bounds, onto_bounds
 from . import interior_step as newton
-from .interior_step import Point, gap_change, gaps_of, longest_step, residual_of, split_gaps
-from .local import LagrangianSolver, Linear, Scales, natural_scales, rated
+from .filter_search import Memory, Search, judge, next_search
+from .interior_step import Point, gaps_of, residual_of, split_gaps
+from .local import LagrangianSolver, Linear, Scales, natural_scales, rated, revised_scales
 
 _FILTER_SIZE, _PATIENCE = 32, 5
-_PUSH, _MARGIN, _LONGEST_MOVE = 1e-2, 1e-5, 5.0
-
-
-class Search(NamedTuple):
-    """The Newton step and the share of it to try, or the point that a correction tries instead."""
-
-    step: Point
-    length: Array
-    trial: Point
-    corrected: Array
-    refusals: Array
-
-
-class Memory(NamedTuple):
-    """`filter` holds the pairs (violation, barrier function) that a trial must improve on."""
-
-    here: Linear
-    point: Point
-    hessian: Array
-    scales: Scales
-    barrier: Array
-    shift: Array
-    filter: Array
-    search: Search
-    idle: Array
+_PUSH = 1e-2
 
 
 class InteriorPoint(LagrangianSolver):
@@ -93,7 +68,7 @@ class InteriorPoint(LagrangianSolver):
     def advance(self, problem: Problem, state: State) -> State:
         old, fresh = state.memory, state.fresh
         sample = Linear.at(problem, old.search.trial.x)
-        accepted, drowned, blocked, taboo = _judge(problem, old, sample)
+        accepted, drowned, curved, taboo = judge(problem, old, sample)
         accepted = accepted | fresh
         here, point = select(accepted, (sample, old.search.trial), (old.here, old.point))
         first = natural_scales(problem, state, here, 0 * here.x, old.scales)
@@ -101,11 +76,7 @@ class InteriorPoint(LagrangianSolver):
         point = _centred(problem, here, point, first, barrier, fresh)
         pulls = newton.multipliers_of(point)
         hessian = self.revised_hessian(problem, state, old.hessian, old.here, here, pulls)
-        scales = select(
-            accepted,
-            natural_scales(problem, state, here, diagonal(hessian), old.scales),
-            old.scales,
-        )
+        scales = revised_scales(problem, state, here, hessian, old.scales, accepted)
         after = _rated(
             problem, state.moved(here.x, here.fun, here.grad).counted(), here, hessian, point
         )
@@ -120,23 +91,14 @@ class InteriorPoint(LagrangianSolver):
         memory = Memory(
             here, point, hessian, scales, lowered, system.shift, taboo, old.search, old.idle
         )
-        search = _next_search(problem, system, memory, sample, accepted, blocked)
+        search = next_search(problem, system, memory, sample, accepted, curved)
 
-        moved = largest(search.length * search.step.x / kkt.variable_sizes(after, here.x))
-        matters = jnp.abs(dot(here.grad, search.step.x)) > epsilon(moved) ** 0.6 * (
-            jnp.abs(here.fun) + epsilon(moved) ** 0.5 * scales.fun
-        )
-        after = after.replace(error=jnp.maximum(after.error, jnp.where(matters, moved, 0)))
+        after = _with_step_error(after, here, search, scales)
         crawling = (drowned | (old.search.length < 1e-5)) & ~(after.error < 0.7 * state.error)
         idle = jnp.where(accepted, jnp.where(crawling, old.idle + 1, 0), old.idle)
-        stuck = (
-            (idle > _PATIENCE)
-            | (search.refusals > jnp.where(after.settled, 3, 20))
-            | ~(moved < jnp.inf)
-        )
-        status = first_that_holds(
-            (~sample.is_finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
-        )
+        refused = search.refusals > jnp.where(after.settled, 3, 20)
+        stuck = (idle > _PATIENCE) | refused | ~all_finite(search.step.x, search.length)
+        status = ending(sample.is_finite, fresh, stuck)
         return after.replace(
             status=status,
             step_size=old.search.length,
@@ -187,6 +149,14 @@ def _rated(problem: Problem, state: State, here: Linear, hessian: Array, point: 
     return state.replace(error=jnp.maximum(state.error, distance), settled=state.settled & close)
 
 
+def _with_step_error(state: State, here: Linear, search: Search, scales: Scales) -> State:
+    """The next step counts as an error too, unless it can barely change f."""
+    eps, step = epsilon(here.x), search.step.x
+    moved = largest(search.length * step / kkt.variable_sizes(state, here.x))
+    matters = jnp.abs(dot(here.grad, step)) > eps**0.6 * (jnp.abs(here.fun) + eps**0.5 * scales.fun)
+    return state.replace(error=jnp.maximum(state.error, jnp.where(matters, moved, 0)))
+
+
 def _lowered(
     problem: Problem, here: Linear, point: Point, scales: Scales, barrier: Array, spent: Array
 ) -> Array:
@@ -205,93 +175,3 @@ def _lowered(
     solved = (jnp.max(errors) <= 10 * relative + 100 * epsilon(barrier)) | spent
     factor = jnp.clip(jnp.sqrt(relative), 1e-4, 0.1)
     return jnp.where(solved & (relative > epsilon(barrier) ** 1.5), barrier * factor, barrier)
-
-
-def _judge(problem: Problem, memory: Memory, sample: Linear) -> tuple[Array, Array, Array, Array]:
-    """Whether the trial is accepted, lost in rounding, or spoilt by curvature; the next filter."""
-    here, point, _, scales, barrier, _, taboo, search, _ = memory
-    gaps, exists = gaps_of(problem, point.x, point.slacks)
-    damping = newton.damping(point, gaps, exists, scales)
-
-    def worth(linear: Linear, at: Point) -> Array:
-        at = at._replace(slacks=jnp.maximum(at.slacks, -linear.values[at.pulls.size :]))
-        new = gaps_of(problem, at.x, at.slacks)[0]
-        wall = jnp.sum(damping * (new - gaps) - jnp.log(new))
-        return jnp.stack(
-            [
-                jnp.sum(jnp.abs(residual_of(at, linear.values)) / scales.rows),
-                linear.fun + barrier * wall,
-            ]
-        )
-
-    (miss, value), new, eps = worth(here, point), worth(sample, search.trial), epsilon(barrier)
-    wall_slope = damping - jnp.where(exists, 1 / gaps, 0)
-    slope = search.length * (
-        dot(here.grad, search.step.x) + barrier * dot(wall_slope, gap_change(search.step))
-    )
-    size = jnp.abs(here.x)
-    noise = (
-        10
-        * eps
-        * jnp.stack(
-            [
-                jnp.sum(matmul(jnp.abs(here.jacobian), size) / scales.rows),
-                jnp.abs(value) + dot(jnp.abs(here.grad), size),
-            ]
-        )
-    )
-    descending = (
-        (miss <= 1e-4)
-        & (slope < 0)
-        & ((-slope / scales.fun) ** 2.3 > search.length**1.3 * miss**1.1)
-    )
-    armijo = new[1] <= value + 1e-8 * slope + noise[1]
-    corner = jnp.stack([(1 - _MARGIN) * miss, value - _MARGIN * miss * scales.fun])
-    improves = jnp.where(
-        descending, armijo, jnp.any(new <= corner + noise * jnp.array([0, 1], noise.dtype))
-    )
-    allowed = jnp.all(jnp.any(new[None, :] <= taboo + noise[None, :], axis=1)) & (
-        new[0] <= 10 * miss + 3
-    )
-    drowned = (jnp.abs(slope) <= noise[1]) & (miss <= noise[0])
-    accepted = sample.is_finite & jnp.all(jnp.isfinite(new)) & ((improves & allowed) | drowned)
-    taboo = jnp.where(descending & armijo, taboo, jnp.concatenate([corner[None, :], taboo[:-1]]))
-    return accepted, drowned & (search.refusals == 0), sample.is_finite & (new[0] > miss), taboo
-
-
-def _next_search(
-    problem: Problem,
-    system: newton.Newton,
-    memory: Memory,
-    sample: Linear,
-    accepted: Array,
-    curved: Array,
-) -> Search:
-    """A new direction after an accepted step; else one second-order correction, then halving."""
-    here, point, _, scales, barrier, _, _, last, _ = memory
-    correct = ~accepted & curved & (last.refusals == 0)
-    residual = residual_of(point, here.values)
-    residual = jnp.where(
-        correct, last.length * residual + residual_of(last.trial, sample.values), residual
-    )
-    found = newton.direction(problem, system, here, point, scales, barrier, residual)
-    step = select(accepted | correct, found, last.step)
-    keep = jnp.clip(barrier / scales.fun, epsilon(barrier) ** 0.25, 0.01)
-    gaps, exists = gaps_of(problem, point.x, point.slacks)
-    longest = longest_step(gaps, jnp.where(exists, gap_change(step), 0), keep)
-    longest = jnp.minimum(longest, divide(_LONGEST_MOVE, largest(step.x / scales.x), 1.0))
-    length = jnp.where(accepted | correct, longest, last.length / 2)
-    x, slacks, pulls = (
-        start + length * change for start, change in zip(point[:3], step[:3], strict=True)
-    )
-    # Rounding must not close a gap.
-    x = jnp.where(
-        jnp.all(gaps_of(problem, x, slacks)[0][slacks.size :].reshape(2, -1) > 0, axis=0),
-        x,
-        point.x,
-    )
-    trial = Point(
-        x, slacks, pulls, point.duals + longest_step(point.duals, step.duals, keep) * step.duals
-    )
-    step, length = select(correct, (last.step, last.length), (step, length))
-    return Search(step, length, trial, correct, jnp.where(accepted, 0, last.refusals + 1))

@@ -9,7 +9,16 @@ from ...core import kkt
 from ...core.problem import Problem
 from ...core.solver import State
 from ...curvature import Curvature, Exact, GaussNewton, QuasiNewton, Sample, damped_change
-from ...linalg.basics import all_finite, diagonal_matrix, divide, dot, largest, matmul
+from ...linalg.basics import (
+    all_finite,
+    diagonal,
+    diagonal_matrix,
+    divide,
+    dot,
+    largest,
+    matmul,
+    select,
+)
 from ..dense_model import DenseModel
 from .restoration import ConstrainedSolver
 
@@ -81,6 +90,12 @@ def natural_scales(
     fun = jnp.maximum(changes[0], old.fun / 10)
     fun = jnp.where(fun > 0, fun, largest(bends * size**2))
     return Scales(size, jnp.where(rows > 0, rows, 1), jnp.where(fun > 0, fun, 1))
+
+
+def revised_scales(
+    problem: Problem, state: State, here: Linear, hessian: Array, old: Scales, moved: Array
+) -> Scales:
+    return select(moved, natural_scales(problem, state, here, diagonal(hessian), old), old)
 
 
 def rated(

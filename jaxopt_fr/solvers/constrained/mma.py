@@ -9,7 +9,7 @@ from ...core import kkt
 from ...core.problem import Problem
 from ...core.record import require, require_fraction, require_positive, static
 from ...core.solver import State
-from ...core.status import Status, first_that_holds
+from ...core.status import ending
 from ...linalg.basics import (
     Scalar,
     divide,
@@ -172,10 +172,8 @@ class MMA(ConstrainedSolver):
             accepted & (largest(move / scales.x) > eps**0.375)
         )
         idle = jnp.where(improving, 0, old.idle + 1)
-        status = first_that_holds(
-            (~sample.is_finite & (fresh | (idle > _PATIENCE)), Status.NON_FINITE),
-            (idle > _PATIENCE, Status.STALLED),
-        )
+        stuck = idle > _PATIENCE
+        status = ending(sample.is_finite, fresh, stuck)
         expected = _stack(here.fun, here.values) + units * model.change(step)
         trial = problem.landing(here.x, step, scales.x)
         memory = Memory(

@@ -11,12 +11,13 @@ from ...core import kkt
 from ...core.problem import Problem
 from ...core.record import require_instance, require_positive
 from ...core.solver import State
-from ...core.status import Status, first_that_holds
-from ...linalg.basics import Scalar, diagonal, divide, dot, epsilon, largest, matmul, outer, select
+from ...core.status import ending
+from ...linalg.basics import Scalar, divide, dot, epsilon, largest, matmul, outer, select
 from ...linalg.eigen import positive_part
 from ...radius import Lambda1, RadiusRule, Trial
 from ..convex import uvqcqp
-from .local import Linear, Scales, natural_scales, rated
+from ..convex.subspaces import Quadratics
+from .local import Linear, Scales, rated, revised_scales
 from .restoration import ConstrainedSolver
 
 _PATIENCE = 12
@@ -110,11 +111,7 @@ class SQCQP(ConstrainedSolver):
         after = after.replace(step_size=jnp.where(fresh, state.step_size, radius))
 
         hessians = _hessians(problem, here.x)
-        scales = select(
-            accepted,
-            natural_scales(problem, state, here, diagonal(hessians[0]), old.scales),
-            old.scales,
-        )
+        scales = revised_scales(problem, state, here, hessians[0], old.scales, accepted)
         natural = scales.fun / scales.rows
         penalties = jnp.where(fresh, 3 * old.penalties * natural, old.penalties)
         if self.penalty is None:
@@ -134,9 +131,7 @@ class SQCQP(ConstrainedSolver):
         ) & ~fresh
         idle = jnp.where(after.error < 0.9 * old.least_error, 0, old.idle + unmoved)
         stuck = idle > _PATIENCE
-        status = first_that_holds(
-            (~sample.is_finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
-        )
+        status = ending(sample.is_finite, fresh, stuck)
         memory = Memory(
             here,
             scales,
@@ -181,7 +176,7 @@ def _propose(
     signs = np.r_[np.ones(count), -np.ones(equalities)].astype(here.x.dtype)
     weights = jnp.concatenate([jnp.ones(1, radius.dtype), penalties])[chosen] * signs / scales.fun
     matrices = hessians[chosen] * outer(scales.x, scales.x)[None] * weights[:, None, None]
-    model = uvqcqp.Quadratics(
+    model = Quadratics(
         jax.lax.map(positive_part, matrices),
         jnp.concatenate([here.grad[None, :], here.jacobian])[chosen] * outer(weights, scales.x),
         jnp.concatenate([0 * here.fun[None], here.values])[chosen] * weights,

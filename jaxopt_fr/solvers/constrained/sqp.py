@@ -9,17 +9,21 @@ from ...core import kkt
 from ...core.problem import Problem
 from ...core.record import require_instance, require_positive, static
 from ...core.solver import State
-from ...core.status import Status, first_that_holds
-from ...linalg.basics import Scalar, diagonal, divide, dot, epsilon, largest, matmul, outer, select
+from ...core.status import ending
+from ...linalg.basics import Scalar, divide, dot, epsilon, largest, matmul, outer, select
 from ...radius import Extrapolated, RadiusRule, Trial
-from .local import LagrangianSolver, Linear, Scales, natural_scales, rated
+from .local import LagrangianSolver, Linear, Scales, rated, revised_scales
 from .subproblem import Model, convexify, elastic_step, escape
 
 _PATIENCE = 4
 
 
 class Plan(NamedTuple):
-    """The point to try, and what the model expects of the merit function there."""
+    """The point to try, the merit function's `predicted` decrease there, and its `slope`.
+
+    `held` marks the bounds that the step presses on. It removes the share `gain` of the
+    violation.
+    """
 
     x: Array
     step: Array
@@ -98,46 +102,25 @@ class SQP(LagrangianSolver):
 
         here = select(accepted, sample, old.here)
         hessian = self.revised_hessian(problem, state, old.hessian, old.here, here, old.plan.pulls)
-        scales = select(
-            accepted,
-            natural_scales(problem, state, here, diagonal(hessian), old.scales),
-            old.scales,
-        )
-        after = (
-            state.moved(here.x, here.fun, here.grad)
-            .counted()
-            .replace(step_size=radius.astype(here.x.dtype))
-        )
-        # The correction solves the same program again, with the constraints' error at the trial.
-        missed = sample.values - matmul(here.jacobian, sample.x - here.x)
-        target = here._replace(values=jnp.where(correct, missed, here.values))
-        memory = Memory(
-            here, jnp.where(correct, old.hessian, hessian), scales, old.plan, correct, old.idle
-        )
-        shorten = ~accepted & ~correct & (self.radius is None)
+        scales = revised_scales(problem, state, here, hessian, old.scales, accepted)
+        after = state.moved(here.x, here.fun, here.grad).counted()
+        after = after.replace(step_size=radius.astype(here.x.dtype))
+        model = jnp.where(correct, old.hessian, hessian)
+        memory = Memory(here, model, scales, old.plan, correct, old.idle)
         plan = lax.cond(
-            shorten,
+            ~accepted & ~correct & (self.radius is None),
             lambda: _shortened(problem, after, old),
-            lambda: _plan(problem, after, memory, target),
+            lambda: _plan_or_correct(problem, after, memory, sample),
         )
-        plan = select(correct, old.plan._replace(x=plan.x), plan)
 
         after = _with_step_error(rated(problem, after, here, hessian, plan.pulls), plan, scales)
-        blocked = plan.gain < 1e-3 * jnp.minimum(radius, 1)
-        idle = jnp.where(
-            (drowned | (accepted & blocked)) & ~(after.error < state.error / 2),
-            old.idle + 1,
-            jnp.where(accepted, 0, old.idle),
-        )
-        stuck = (
-            (idle > _PATIENCE)
-            | ~(largest(plan.step) > epsilon(radius) ** 1.5)
-            | jnp.all(plan.x == here.x) & ~correct
-        )
-        status = first_that_holds(
-            (~sample.is_finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
-        )
-        return after.replace(status=status, memory=memory._replace(plan=plan, idle=idle))
+        blocked = accepted & (plan.gain < 1e-3 * jnp.minimum(radius, 1))
+        futile = (drowned | blocked) & ~(after.error < state.error / 2)
+        idle = jnp.where(futile, old.idle + 1, jnp.where(accepted, 0, old.idle))
+        still = jnp.all(plan.x == here.x) & ~correct
+        stuck = (idle > _PATIENCE) | still | ~(largest(plan.step) > epsilon(radius) ** 1.5)
+        memory = memory._replace(plan=plan, idle=idle)
+        return after.replace(status=ending(sample.is_finite, fresh, stuck), memory=memory)
 
 
 def _judge(problem: Problem, state: State, sample: Linear) -> tuple[Trial, Array, Array]:
@@ -167,6 +150,15 @@ def _judge(problem: Problem, state: State, sample: Linear) -> tuple[Trial, Array
     mild = (ratio > 0) & ~drowned & (spoilt < largest(plan.step) / 10)
     ratio = jnp.where(mild, jnp.maximum(ratio, jnp.minimum(ideal / plan.predicted, 0.9)), ratio)
     return Trial(ratio, largest(plan.step), plan.slope, plan.predicted), drowned, curved
+
+
+def _plan_or_correct(problem: Problem, state: State, memory: Memory, trial: Linear) -> Plan:
+    """A correction solves the last program again, with the constraints' error at the trial."""
+    here = memory.here
+    missed = trial.values - matmul(here.jacobian, trial.x - here.x)
+    values = jnp.where(memory.corrected, missed, here.values)
+    plan = _plan(problem, state, memory, here._replace(values=values))
+    return select(memory.corrected, memory.plan._replace(x=plan.x), plan)
 
 
 def _plan(problem: Problem, state: State, memory: Memory, here: Linear) -> Plan:

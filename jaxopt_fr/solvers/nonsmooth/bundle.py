@@ -10,7 +10,7 @@ from ...core.conditions import Pieces
 from ...core.kkt import variable_sizes
 from ...core.problem import Problem
 from ...core.solver import Solver, State
-from ...core.status import Status, first_that_holds
+from ...core.status import ending
 from ...linalg.active_set import Rows, nearest_point, with_box
 from ...linalg.basics import all_finite, divide, dot, epsilon, largest, matmul, norm, put, select
 from ..unconstrained.line import first_length
@@ -118,9 +118,7 @@ class Bundle(Solver):
             old.idle + (drowned | (largest(step) <= eps**0.75 * largest(sizes))),
         )
         stuck = idle > 10 + step.size
-        status = first_that_holds(
-            (~finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
-        )
+        status = ending(finite, fresh, stuck)
         trial = problem.landing(after.x, step)
         memory = Memory(cuts, weights, trial, predicted, first_slope, concavity, idle)
         settled = error <= default_tolerance(error) ** 0.625

@@ -9,7 +9,7 @@ from ...core.accuracy import Accuracy
 from ...core.problem import Problem
 from ...core.record import require_instance
 from ...core.solver import Solver, State
-from ...core.status import Status, first_that_holds
+from ...core.status import ending
 from ...curvature import Sample
 from ...linalg.basics import all_finite, divide, dot, norm, select
 from ...linesearch.rules import StrongWolfe
@@ -94,9 +94,7 @@ class LineSolver(Solver):
 
         stuck = ~moved & ~fresh & state.memory.restarted
         finite = all_finite(found.sample.fun, found.sample.grad)
-        status = first_that_holds(
-            (~finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
-        )
+        status = ending(finite, fresh, stuck)
         return after.rated(heading.accuracy).replace(
             status=status, memory=Memory(model, heading, ~moved)
         )

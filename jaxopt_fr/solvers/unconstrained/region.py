@@ -9,7 +9,7 @@ from jax import Array
 from ...core.accuracy import Accuracy, is_at_floor
 from ...core.problem import Problem
 from ...core.solver import Solver, State
-from ...core.status import Status, first_that_holds
+from ...core.status import ending
 from ...curvature import Sample
 from ...linalg.basics import all_finite, divide, dot, epsilon, largest, norm, select
 from ...linalg.subproblem import step_in_box
@@ -85,9 +85,7 @@ class RegionSolver(Solver):
         proposal = self.propose(problem, state, model)
 
         stuck = _is_stuck(state, proposal, tried, accepted, self.exact_error)
-        status = first_that_holds(
-            (~finite & (fresh | stuck), Status.NON_FINITE), (stuck, Status.STALLED)
-        )
+        status = ending(finite, fresh, stuck)
         return state.rated(proposal.accuracy).replace(status=status, memory=Memory(model, proposal))
 
 

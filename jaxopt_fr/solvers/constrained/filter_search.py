@@ -1,0 +1,128 @@
+"""The filter line search of the interior-point method."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.problem import Problem
+from ...linalg.basics import divide, dot, epsilon, largest, matmul, select
+from . import interior_step as newton
+from .interior_step import Point, gap_change, gaps_of, longest_step, residual_of
+from .local import Linear, Scales
+
+_MARGIN, _LONGEST_MOVE = 1e-5, 5.0
+
+
+class Search(NamedTuple):
+    """The Newton step and the share of it to try, or the point that a correction tries instead."""
+
+    step: Point
+    length: Array
+    trial: Point
+    corrected: Array
+    refusals: Array
+
+
+class Memory(NamedTuple):
+    """`filter` holds the pairs (violation, barrier function) that a trial must improve on."""
+
+    here: Linear
+    point: Point
+    hessian: Array
+    scales: Scales
+    barrier: Array
+    shift: Array
+    filter: Array
+    search: Search
+    idle: Array
+
+
+def judge(problem: Problem, memory: Memory, sample: Linear) -> tuple[Array, Array, Array, Array]:
+    """Whether the trial is accepted, lost in rounding, or spoilt by curvature; the next filter."""
+    here, point, _, scales, barrier, _, taboo, search, _ = memory
+    gaps, exists = gaps_of(problem, point.x, point.slacks)
+    damping = newton.damping(point, gaps, exists, scales)
+
+    def worth(linear: Linear, at: Point) -> Array:
+        at = at._replace(slacks=jnp.maximum(at.slacks, -linear.values[at.pulls.size :]))
+        new = gaps_of(problem, at.x, at.slacks)[0]
+        wall = jnp.sum(damping * (new - gaps) - jnp.log(new))
+        return jnp.stack(
+            [
+                jnp.sum(jnp.abs(residual_of(at, linear.values)) / scales.rows),
+                linear.fun + barrier * wall,
+            ]
+        )
+
+    (miss, value), new, eps = worth(here, point), worth(sample, search.trial), epsilon(barrier)
+    wall_slope = damping - jnp.where(exists, 1 / gaps, 0)
+    slope = search.length * (
+        dot(here.grad, search.step.x) + barrier * dot(wall_slope, gap_change(search.step))
+    )
+    size = jnp.abs(here.x)
+    noise = (
+        10
+        * eps
+        * jnp.stack(
+            [
+                jnp.sum(matmul(jnp.abs(here.jacobian), size) / scales.rows),
+                jnp.abs(value) + dot(jnp.abs(here.grad), size),
+            ]
+        )
+    )
+    descending = (
+        (miss <= 1e-4)
+        & (slope < 0)
+        & ((-slope / scales.fun) ** 2.3 > search.length**1.3 * miss**1.1)
+    )
+    armijo = new[1] <= value + 1e-8 * slope + noise[1]
+    corner = jnp.stack([(1 - _MARGIN) * miss, value - _MARGIN * miss * scales.fun])
+    improves = jnp.where(
+        descending, armijo, jnp.any(new <= corner + noise * jnp.array([0, 1], noise.dtype))
+    )
+    allowed = jnp.all(jnp.any(new[None, :] <= taboo + noise[None, :], axis=1)) & (
+        new[0] <= 10 * miss + 3
+    )
+    drowned = (jnp.abs(slope) <= noise[1]) & (miss <= noise[0])
+    accepted = sample.is_finite & jnp.all(jnp.isfinite(new)) & ((improves & allowed) | drowned)
+    taboo = jnp.where(descending & armijo, taboo, jnp.concatenate([corner[None, :], taboo[:-1]]))
+    return accepted, drowned & (search.refusals == 0), sample.is_finite & (new[0] > miss), taboo
+
+
+def next_search(
+    problem: Problem,
+    system: newton.Newton,
+    memory: Memory,
+    sample: Linear,
+    accepted: Array,
+    curved: Array,
+) -> Search:
+    """A new direction after an accepted step; else one second-order correction, then halving."""
+    here, point, _, scales, barrier, _, _, last, _ = memory
+    correct = ~accepted & curved & (last.refusals == 0)
+    residual = residual_of(point, here.values)
+    residual = jnp.where(
+        correct, last.length * residual + residual_of(last.trial, sample.values), residual
+    )
+    found = newton.direction(problem, system, here, point, scales, barrier, residual)
+    step = select(accepted | correct, found, last.step)
+    keep = jnp.clip(barrier / scales.fun, epsilon(barrier) ** 0.25, 0.01)
+    gaps, exists = gaps_of(problem, point.x, point.slacks)
+    longest = longest_step(gaps, jnp.where(exists, gap_change(step), 0), keep)
+    longest = jnp.minimum(longest, divide(_LONGEST_MOVE, largest(step.x / scales.x), 1.0))
+    length = jnp.where(accepted | correct, longest, last.length / 2)
+    x, slacks, pulls = (
+        start + length * change for start, change in zip(point[:3], step[:3], strict=True)
+    )
+    # Rounding must not close a gap.
+    x = jnp.where(
+        jnp.all(gaps_of(problem, x, slacks)[0][slacks.size :].reshape(2, -1) > 0, axis=0),
+        x,
+        point.x,
+    )
+    trial = Point(
+        x, slacks, pulls, point.duals + longest_step(point.duals, step.duals, keep) * step.duals
+    )
+    step, length = select(correct, (last.step, last.length), (step, length))
+    return Search(step, length, trial, correct, jnp.where(accepted, 0, last.refusals + 1))
