@@ -3,14 +3,18 @@ VENV ?= .venv
 # Tests run in parallel; each worker takes about 2 GB.
 WORKERS ?= 2
 
-.PHONY: demo test test-all lint docs notebooks bench
+.PHONY: demo test test-slow test-all lint docs notebooks bench
+.PRECIOUS: $(VENV)-%/ready
 
 demo: $(VENV)-demo/ready
 	$(VENV)-demo/bin/python -m jaxopt_fr
 
-# Compilation is most of the time, so the quick tests ask the compiler for less.
+# Compilation is most of the time, so these tests ask the compiler for less.
 test: $(VENV)-test/ready
 	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(VENV)-test/bin/python -m pytest -n $(WORKERS) $(ARGS)
+
+test-slow:
+	$(MAKE) test ARGS="-m 'slow and not exhaustive' $(ARGS)"
 
 test-all: $(VENV)-test/ready
 	$(VENV)-test/bin/python -m pytest -n $(WORKERS) -m "" $(ARGS)

@@ -33,10 +33,15 @@ class AnyRule(radius.RadiusRule):
         return jax.numpy.stack([rule.factor(ratio) for rule in RULES.values()])[self.index]
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _expansion(fun, x):
+    return *jax.value_and_grad(fun)(x), jax.hessian(fun)(x)
+
+
 def _is_stationary(case, x):
     """A check apart from the solver's: a Newton step would gain nothing worth having."""
-    value, grad = jax.jit(jax.value_and_grad(case.fun))(x)
-    values, vectors = np.linalg.eigh(jax.jit(jax.hessian(case.fun))(x))
+    value, grad, hessian = jax.device_get(_expansion(case.fun, x))
+    values, vectors = np.linalg.eigh(hessian)
     gain = np.sum(
         (grad @ vectors) ** 2 / np.maximum(np.abs(values), 1e-16 * np.abs(values).max() + 1e-300)
     )

@@ -164,7 +164,7 @@ def main():
             for way in sorted({"vmap", "multistart"}, key=lambda way: way != headline)
         ]
         found = {
-            entry: isolated(__name__, "run_one", workload, *entry, timeout=45)
+            entry: isolated(__name__, "run_one", workload, *entry, timeout=90)
             for entry in ours + PEERS
         }
         base, rows = found[ours[0]]["warm"], []

@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import jax
@@ -7,6 +8,7 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
+gc.set_threshold(100_000)  # Tracing makes many small objects, and few cycles.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

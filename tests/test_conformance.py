@@ -135,9 +135,19 @@ SOLVERS = [
     for kind in (getattr(S, n) for n in S.__all__)
     if kind not in BASES
 ]
+# One solver of each family. The others take longer to compile than the quick tests can spare.
+LEADING = (
+    S.Trust, S.LevenbergMarquardt, S.LBFGS, S.Steihaug, S.SQP, S.FISTA, S.NewtonRoot, S.Anderson,
+    S.CubicInterpolation, S.ActiveSet, S.NelderMead,
+)  # fmt: skip
 
 
-@pytest.mark.parametrize("solver", SOLVERS, ids=name)
+def every_solver(leading, others):
+    cases = [pytest.param(s, marks=leading if type(s) in LEADING else others) for s in SOLVERS]
+    return pytest.mark.parametrize("solver", cases, ids=name)
+
+
+@every_solver(leading=(), others=pytest.mark.slow)
 def test_batches_derivatives_and_statuses(solver):
     solve, truth = case_of(solver)
     keeps_history = not isinstance(solver, MATRICES)
@@ -171,8 +181,7 @@ def test_batches_derivatives_and_statuses(solver):
     check()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", SOLVERS, ids=name)
+@every_solver(leading=pytest.mark.slow, others=pytest.mark.exhaustive)
 def test_float32_bounds_and_history_on_the_plain_path(solver):
     (solve, truth), seen = case_of(solver), []
     options = {"history": True, "max_iter": 5000}
@@ -195,8 +204,7 @@ def test_float32_bounds_and_history_on_the_plain_path(solver):
         assert np.isnan(found.history.fun[int(found.nit) + 1 :]).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("solver", SOLVERS, ids=name)
+@every_solver(leading=pytest.mark.slow, others=pytest.mark.exhaustive)
 def test_second_derivatives_in_lockstep(solver):
     solve, truth = case_of(solver)
 

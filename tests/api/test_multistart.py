@@ -82,6 +82,7 @@ def test_a_mesh_of_simulated_devices():
     assert _run_workers(1, 4) == [["same on 4 devices"]]
 
 
+@pytest.mark.slow
 def test_a_mesh_of_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -72,6 +72,7 @@ def test_a_fit_survives_pickling(fit):
         restored.profile()
 
 
+@pytest.mark.slow
 def test_a_full_noise_covariance_and_the_adjoint():
     covariance = 0.04 * np.exp(-np.abs(T[:, None] - T))
     white = np.linalg.inv(np.linalg.cholesky(covariance))
@@ -102,6 +103,7 @@ def test_fixed_bounded_and_log_parameters_with_escaped_names():
     )
 
 
+@pytest.mark.slow
 def test_an_equality_removes_a_degree_of_freedom():
     found = linear_fit(sigma=0.2, eq=lambda p: p[1] + 4 * p[2], ineq=lambda p: p[0] - 9)
     basis = np.array([[1, 0], [0, -4], [0, 1]])
@@ -123,6 +125,7 @@ def test_one_noise_level_a_column_from_a_data_frame_with_gaps():
     close([found.params, found.nll], [best.x, best.fun])
 
 
+@pytest.mark.slow
 def test_experiments_that_share_a_parameter_and_the_exact_hessian():
     short = T[:7]
 
@@ -142,6 +145,7 @@ def test_experiments_that_share_a_parameter_and_the_exact_hessian():
     close(found.covariance, np.linalg.inv(jax.hessian(cost)(found.params)))
 
 
+@pytest.mark.slow
 def test_a_p_norm():
     found = linear_fit(loss=jo.losses.PNorm(3.0), sigma=1 + T)
     best = scipy.optimize.minimize(
@@ -160,6 +164,7 @@ def test_tikhonov_is_ridge_regression_and_differentiable():
     close(jax.jvp(fitted, (2.0,), (1.0,)), jax.jvp(ridge, (2.0,), (1.0,)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["l_curve", "discrepancy"])
 def test_a_chosen_weight_tames_a_deconvolution(rule):
     blur, truth = np.exp(-((T[:, None] - T) ** 2) / 0.3), np.sin(T)
@@ -206,6 +211,7 @@ def test_the_horizon_never_ends_worse_than_the_plain_fit():
     assert np.all(grown <= plain * (1 + 1e-7)) and np.any(grown < 0.9 * plain)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth():
     def model(p):
         return jo.solve_ode(lambda t, y: p["rate"] * y * (1 - y / p["limit"]), 0.2, T)
@@ -240,6 +246,7 @@ def test_bad_input(options, message):
         jo.calibrate(**{"model": parabola, "data": Y, "guess": np.ones(3)} | options)
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path, capsys):
     assert demo.main(["--plot", str(tmp_path / "fit.png")]) == 0
     assert "SSE 594.745" in capsys.readouterr().out

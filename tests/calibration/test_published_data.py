@@ -20,6 +20,7 @@ def test_kinetic_models(data_folder, name):
     close(fit.sse / study.sse, 1, 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_stat5(data_folder):
     model, data = kinetics.stat5(data_folder / "stat5.csv")
     reached = [

@@ -66,6 +66,7 @@ def van_der_pol(t, y):
     return jnp.array([y[1], 1000 * (1 - y[0] ** 2) * y[1] - y[0]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rhs", "y0", "ts"),
     [(robertson, [1, 0, 0], [0, 1e-3, 1, 1e2, 1e5]), (van_der_pol, [2, 0], [0, 500, 1000])],
@@ -76,6 +77,7 @@ def test_stiff_problems_agree_with_radau(rhs, y0, ts):
     assert np.isnan(jo.solve_ode(rhs, y0, ts)[-1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [ode.Tsit5(), ode.RK4(0.01), ode.Rosenbrock()], ids=name)
 def test_direct_and_adjoint_derivatives(method):
     def total(v):
@@ -88,6 +90,7 @@ def test_direct_and_adjoint_derivatives(method):
     close([jax.jit(mode(total))(v) @ push for mode in (jax.jacfwd, jax.grad)], [expected] * 2, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_second_derivative():
     close(
         jax.jit(jax.grad(jax.grad(lambda k: jo.solve_ode(lambda t, y: -k * y, 1.0, [0, 2])[1])))(

@@ -93,6 +93,7 @@ def _quadratic_exercises():
     }
 
 
+@slow
 @pytest.mark.parametrize(
     "solver",
     [
@@ -136,6 +137,7 @@ def test_exercises_on_quadratic_programs(solver):
         )
 
 
+@slow
 @pytest.mark.parametrize("solver", [S.Penalty(), S.Uzawa()], ids=name)
 def test_exercises_in_one_variable(solver):
     """Questions 3 and 7 of the lab sheet. In the first, the Lagrangian has no minimum."""
@@ -164,6 +166,7 @@ def test_a_fixed_penalty_gives_the_penalised_minimum_and_no_success():
     close(found.x, -0.05)
 
 
+@slow
 def test_the_correction_cures_the_maratos_effect():
     """Thesis example 8.4."""
 
@@ -301,6 +304,7 @@ def test_success_is_a_kkt_point_in_any_units(solver):
     check()
 
 
+@slow
 def test_derivatives_of_the_value_and_the_multipliers():
     @jax.jit
     def outputs(p):
@@ -325,6 +329,7 @@ def test_derivatives_of_the_value_and_the_multipliers():
     close(slope, slope_by_differences(outputs, p, direction), 1e-4)
 
 
+@slow
 @pytest.mark.parametrize("conlin", [False, True])
 def test_moving_asymptotes_on_the_cantilever(conlin):
     """Svanberg's beam, whose optimum is a formula of the loads."""

@@ -66,6 +66,7 @@ def test_random_programs(kind):
         close((project(cones, -A @ ray) + A @ ray) / (abs(A) @ abs(ray)), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["qp", "socp", "sdp"])
 def test_derivatives_in_all_the_data(kind):
     rng = np.random.default_rng(3)
@@ -84,6 +85,7 @@ def test_derivatives_in_all_the_data(kind):
     close(both(0.0)[1], slope_by_differences(lambda t: both(t)[0], 0.0, step=1e-4), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [S.InteriorPoint(), S.Simplex()], ids=name)
 def test_linear_programs_of_the_course(solver):
     def solve(c, A=(0, 0), b=0, G=np.zeros((3, 2)), h=np.ones(3)):
@@ -110,6 +112,7 @@ def test_the_simplex_method_does_not_cycle_and_ends_on_a_vertex():
         )
 
 
+@pytest.mark.slow
 def test_a_semidefinite_program_with_no_interior():
     """Exercise 4.4.1: the least X₁₁ with X₁₂ = a and X₂₂ = 0. Only a = 0 is feasible."""
 
@@ -121,6 +124,7 @@ def test_a_semidefinite_program_with_no_interior():
     assert not solve(1.0).success
 
 
+@pytest.mark.slow
 def test_a_lyapunov_inequality():
     """The X of least trace with AᵀX + XA + I ⪯ 0 solves the Lyapunov equation."""
     basis = np.asarray(PSD(2).unpack(np.eye(3)))
@@ -135,6 +139,7 @@ def test_a_lyapunov_inequality():
     assert solve(-A).status == Status.INFEASIBLE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cone", [Zero(3), Free(3), Nonnegative(3), SecondOrder(3), PSD(2)], ids=name
 )
@@ -144,6 +149,7 @@ def test_a_vector_splits_between_a_cone_and_its_polar(cone):
         close([*(inside + polar), inside @ polar], [*v, 0], 1e-10)
 
 
+@pytest.mark.slow
 def test_bounds_their_duals_and_their_derivatives():
     def solution(upper):
         found = jo.solve_qp(

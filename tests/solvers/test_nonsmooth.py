@@ -33,6 +33,7 @@ def lasso_by_scipy(weight):
     return found.x[:9] - found.x[9:], found.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [S.FISTA(), S.ADMM(), S.Bundle()], ids=name)
 def test_a_lasso_and_its_derivative_in_the_weight(solver):
     def outputs(weight):
@@ -99,6 +100,7 @@ def test_the_defining_inequality_of_a_proximal_point(term):
     close(slopes, differences, 1e-5)
 
 
+@pytest.mark.slow
 def test_projected_gradient_agrees_with_a_quadratic_program():
     found = jo.minimize(misfit, np.ones(9), prox=sets.Simplex(3.0), solver=S.ProjectedGradient())
     assert found.success
@@ -114,6 +116,7 @@ def test_weights_follow_the_pytree():
     close([found.x["a"], *found.x["w"]], [2, 1, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [S.Bundle(), S.Subgradient()], ids=name)
 def test_a_minimax_fit(solver):
     rows = np.c_[np.r_[A, -A], -np.ones(60)]
@@ -142,6 +145,7 @@ def test_the_bundle_claims_no_false_minimum_without_convexity():
     close(found.x[found.success], 1, 1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [S.SimulatedAnnealing, S.GeneticAlgorithm])
 def test_the_global_minimum_of_rastrigin(kind):
     def solve(key):

@@ -56,6 +56,7 @@ def test_conjugate_gradients_end_in_n_steps(n):
     close(found.x, np.linalg.solve(Q, b))
 
 
+@pytest.mark.slow
 def test_pure_newton_finds_a_saddle_and_a_search_finds_a_minimum():
     def fun(x):
         return x[0] ** 2 / 2 + x[0] * jnp.cos(x[1])
@@ -68,6 +69,7 @@ def test_pure_newton_finds_a_saddle_and_a_search_finds_a_minimum():
     assert [jo.analysis.classify(fun, end.x).kind for end in ends] == ["saddle", "minimum"]
 
 
+@pytest.mark.slow
 def test_orders_of_convergence():
     def order(solver):
         found = jo.minimize(
@@ -115,6 +117,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", VARIANTS, ids=name)
 def test_parts_compose(solver):
     found = jo.minimize(rosenbrock, ROSENBROCK_START, solver=solver)
@@ -122,6 +125,7 @@ def test_parts_compose(solver):
     close(found.x, [1, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [curvature.Diagonal(), curvature.SecantDiagonal()], ids=name)
 def test_diagonal_models_on_a_separable_function(model):
     weights = np.logspace(0, 4, 5)
@@ -178,6 +182,7 @@ def test_a_rank_deficient_jacobian_within_bounds():
     close(found.x.sum(), 3.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (0, 0.8)])
 def test_large_problems_and_their_derivatives(bounds):
     n = 20_000
@@ -199,6 +204,7 @@ def test_large_problems_and_their_derivatives(bounds):
         close(slope, inside.sum(), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x"), [(lambda x: x, -1), (lambda x: jnp.abs(x - 0.3), 0.3), (jnp.cos, np.pi)]
 )

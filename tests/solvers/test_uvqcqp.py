@@ -43,6 +43,7 @@ def test_the_local_function(height, edges, violated):
     assert np.where(found.edges, 0, found.shares).tolist() == violated
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fast", "iterations"), [(True, 5), (False, 15)])
 def test_the_iterates(fast, iterations):
     """Examples 9.6 and 9.7: the iterations to the optimum of the plane x₁ = 0."""
@@ -57,6 +58,7 @@ def test_the_iterates(fast, iterations):
     assert errors[-1] < 1e-4 < errors[-3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [None, 1.0])
 def test_the_solution_and_its_derivative(penalty):
     def solution(square):
