@@ -30,6 +30,16 @@ def test_unbounded(fun):
     assert jo.minimize(fun, -1.0).status == Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("options", [{}, {"solver": jo.solvers.LBFGS()}, {"ineq": lambda x, *_: -x}])
+def test_an_endless_valley_and_a_distant_minimum(options):
+    def valley(x, wall, floor):
+        return wall * (x[0] - x[1]) ** 2 - x[0] - x[1] + floor * x[0] ** 2
+
+    for wall in (0.5, 50.0, 1e4, 1e7):
+        assert not jo.minimize(valley, [3.0, 1.0], (wall, 0.0), **options).success
+    solved(jo.minimize(valley, [3.0, 1.0], (0.5, 1e-6), **options), [1e6, 1e6 + 1])
+
+
 @pytest.mark.parametrize(("factor", "unit"), [(1e-12, 1.0), (1e12, 1.0), (1.0, 1e-9), (1.0, 1e9)])
 def test_scale_and_units(factor, unit):
     units = np.array([1, unit])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linalg.basics import epsilon, largest, norm, put, select
+from ..linalg.basics import dot, epsilon, largest, norm, put, select
 from .criterion import Criterion, Progress
 from .problem import Problem
 from .record import Record, static
@@ -106,7 +106,7 @@ def run(
         carry = carry._replace(state=_verify_if_stuck(solver, problem, carry.state))
     else:
         carry = lax.while_loop(_running, converge_and_verify, carry)
-    return solver.finish(problem, _conclude(carry)), carry.history
+    return solver.finish(problem, _conclude(problem, carry)), carry.history
 
 
 def _running(carry: _Carry) -> Array:
@@ -126,12 +126,15 @@ def _verify_if_stuck(solver: Solver, problem: Problem, state: State) -> State:
     return state.replace(settled=settled)
 
 
-def _conclude(carry: _Carry) -> State:
+def _conclude(problem: Problem, carry: _Carry) -> State:
     state = carry.state
-    converged = _is_stuck(state) & state.settled
-    state = state.replace(
-        status=first_that_holds((converged, Status.CONVERGED), otherwise=state.status)
+    converged = (state.status == Status.CONVERGED) | (_is_stuck(state) & state.settled)
+    status = first_that_holds(
+        (converged & _is_still_falling(problem, state), Status.UNBOUNDED),
+        (converged, Status.CONVERGED),
+        otherwise=state.status,
     )
+    state = state.replace(status=status)
     if carry.best is None:
         return state
     keep = state.status == Status.CONVERGED
@@ -159,6 +162,21 @@ def _runaway(problem: Problem, state: State) -> list[tuple[Array, Status]]:
     falling = state.fun < jnp.minimum(state.origin.fun, 0)
     feasible = state.violation <= epsilon(state.x) ** 0.5 * jnp.maximum(size, 1)
     return [(running & (deep | (far & falling)) & feasible, Status.UNBOUNDED), diverged]
+
+
+def _is_still_falling(problem: Problem, state: State) -> Array:
+    """Whether f, far from the start, still falls at a fair share of its mean rate on the way.
+
+    Far enough down an endless valley, rounding in its walls hides the slope from every local test.
+    """
+    if problem.fun is None or problem.prox is not None:
+        return jnp.array(False)
+    far = largest(state.x) > epsilon(state.x) ** -0.25 * jnp.maximum(largest(state.origin.x), 1)
+    way = state.x - state.origin.x
+    endless = jnp.isinf(jnp.where(way < 0, *problem.box(state.x)))
+    slope = dot(jnp.where(endless, state.grad, 0), way)
+    fall = state.fun - state.origin.fun
+    return far & (state.fun < 0) & (fall < 0) & (slope < fall / 4)
 
 
 def optimality(problem: Problem, state: State) -> Array:

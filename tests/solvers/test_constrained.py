@@ -249,12 +249,15 @@ def test_bad_constraints(solver):
             solve(bowl, [[0, 0, 1, 1, -3], [0, 0, 2, 2, -6]], [[0, 0, -1, -1, 3]], start=start),
             [2, 1],
         ),
-        (solve([1, 2, -0.1, 0, 0], [[1, 1, 0, 0, -1]], start=0 * start), [1, 0]),
         (solve([0] * 5, [[0, 0, 1, 1, -3], [0, 0, 1, -1, -1]], start=start), [2, 1]),
     ]
     for found, x in answers:
         assert found.success, found
         close(found.x, x, 1e-5)
+    # The constraint has no slope at this start, and both (1, 0) and (−1, 0) are local minima.
+    found = solve([1, 2, -0.1, 0, 0], [[1, 1, 0, 0, -1]], start=0 * start)
+    assert found.success, found
+    close(np.abs(found.x), [1, 0], 1e-5)
 
 
 @solvers(S.InteriorPoint(), S.AugmentedLagrangian())
