@@ -61,7 +61,7 @@ def _objective(module, problem):
 def _case(row):
     module = _import_alone(row["module"])
     problem = getattr(module, row["name"])()
-    options = {"bounds": getattr(problem, "bounds", None)}
+    options = {"bounds": getattr(problem, "bounds", None)} if row["kind"] == "constrained" else {}
     if hasattr(problem, "constraint"):
         equal, unequal = problem.constraint(problem.y0)
         if equal is not None:

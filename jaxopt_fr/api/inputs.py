@@ -32,7 +32,10 @@ def read_start(x0: PyTree, name: str = "x0") -> tuple[Layout, Any]:
     x0 = as_arrays(x0, name)
     layout = Layout.of(x0, name)
     if layout.size == 0:
-        raise ValueError(f"`{name}` holds no numbers ({x0!r}): give an array or a pytree of them.")
+        raise ValueError(
+            f"`{name}` holds no numbers ({x0!r}): give an array or a pytree of them. A dataclass"
+            " becomes a pytree with `jax.tree_util.register_dataclass`."
+        )
     return layout, layout.flatten(x0)
 
 
@@ -95,10 +98,13 @@ def _untraceable(name: str, error: BaseException) -> TypeError:
     libraries = ("site-packages", "dist-packages", _PACKAGE)
     own = [f for f in frames if not any(part in f.filename for part in libraries)]
     place = f" See {own[-1].filename}, line {own[-1].lineno}: {own[-1].line}" if own else ""
-    return TypeError(
-        f"JAX cannot trace `{name}` ({type(error).__name__}). Use `jax.numpy` in place of NumPy or"
-        f" `math`, and `jnp.where` in place of an `if` on the variables.{place}"
+    remedy = (
+        "pandas cannot compute with the variables: call `.to_numpy()` on the column first."
+        if any("pandas" in Path(f.filename).parts for f in frames if f not in own)
+        else "Use `jax.numpy` in place of NumPy or `math`, and `jnp.where` in place of an `if` on"
+        " the variables."
     )
+    return TypeError(f"JAX cannot trace `{name}` ({type(error).__name__}). {remedy}{place}")
 
 
 def _as_data(leaf: Any) -> Any:

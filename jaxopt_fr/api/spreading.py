@@ -43,10 +43,10 @@ def spread(job: Any, inputs: PyTree, mesh: Mesh | None = None, progress: bool = 
         with jax.enable_x64(double):
             return jax.tree.map(np.asarray, compiled(job, _rows(inputs, first, size)))
 
-    firsts = range(0, count, size)
     pool = ThreadPoolExecutor(workers)
     try:
-        chunks = list(_with_progress(pool.map(run_chunk, firsts), len(firsts), size, progress))
+        pending = pool.map(run_chunk, range(0, count, size))
+        chunks = list(_with_bar(pending, count, size) if progress and _is_watched() else pending)
     finally:
         pool.shutdown(cancel_futures=True)
     return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks))
@@ -106,15 +106,16 @@ def _rows(tree: PyTree, first: int, size: int) -> PyTree:
     return jax.tree.map(rows, tree)
 
 
-def _with_progress(
-    chunks: Iterable[PyTree], count: int, size: int, wanted: bool
-) -> Iterable[PyTree]:
+def _is_watched() -> bool:
     streams = sys.stdout, sys.stderr
     watched = "ipykernel" in sys.modules or all(s is not None and s.isatty() for s in streams)
-    if not (wanted and watched and jax.process_index() == 0):
-        return chunks
+    return watched and jax.process_index() == 0
+
+
+def _with_bar(chunks: Iterable[PyTree], count: int, size: int) -> Iterable[PyTree]:
     from tqdm import tqdm
 
-    return tqdm(
-        chunks, total=count, unit="solve", unit_scale=size, delay=_QUIET_SECONDS, leave=False
-    )
+    with tqdm(total=count, unit="solve", delay=_QUIET_SECONDS, leave=False) as bar:
+        for chunk in chunks:
+            bar.update(min(size, count - bar.n))
+            yield chunk

@@ -73,6 +73,7 @@ def twin_experiment(
     level: float = 0.95,
     recovered_within: float = 0.05,
     mesh: Mesh | None = None,
+    progress: bool = True,
     **options: Any,
 ) -> TwinExperiment:
     """Calibrate a model on many noisy copies of its own output, in one batch.
@@ -90,7 +91,7 @@ def twin_experiment(
         guess: Where each fit starts; by default at the truth.
         level: The level of the confidence intervals whose coverage is counted.
         recovered_within: The relative error up to which a parameter counts as recovered.
-        mesh: As in `multistart`.
+        mesh, progress: As in `multistart`.
         **options: Passed to `calibrate`.
     """
     layout, target = read_start(truth, "truth")
@@ -120,7 +121,8 @@ def twin_experiment(
         )
 
     job = trace_user(replicate, (), "model", outputs.vector)
-    estimates, success, *shares = spread(job, signal[None, :] + deviations[None, :] * draws, mesh)
+    copies = signal[None, :] + deviations[None, :] * draws
+    estimates, success, *shares = spread(job, copies, mesh, progress)
     kept = jnp.where(success[:, None], estimates, jnp.nan)
     recovery, coverage = (jnp.mean(share, axis=0, dtype=layout.dtype) for share in shares)
     statistics = (

@@ -6,6 +6,7 @@ import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 
@@ -107,6 +108,8 @@ MISTAKES = [
     (lambda: jo.minimize(rosenbrock, X, tol="tight"), r"`tol` must be a number"),
     (lambda: jo.minimize(rosenbrock, X, has_aux=True), r"pair \(value, aux\)"),
     (lambda: jo.minimize(rosenbrock, X + 1j), r"`x0` is complex"),
+    (lambda: jo.least_squares(lambda x: x * pd.Series(X), 1.0), r"`residuals`.*to_numpy"),
+    (lambda: jo.minimize(rosenbrock, object()), r"`x0` holds no numbers.*register_dataclass"),
     (lambda: jo.minimize_scalar(jnp.cos, 1.0), r"`interval` must be two"),
     (lambda: jo.root(lambda x: x[:1], X), r"1 equations for 2 unknowns"),
     (lambda: S.Trust(initial_radius=-1), r"`initial_radius` must be positive"),
