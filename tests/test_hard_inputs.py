@@ -30,7 +30,9 @@ def test_unbounded(fun):
     assert jo.minimize(fun, -1.0).status == Status.UNBOUNDED
 
 
-@pytest.mark.parametrize("options", [{}, {"solver": jo.solvers.LBFGS()}, {"ineq": lambda x, *_: -x}])
+@pytest.mark.parametrize(
+    "options", [{}, {"solver": jo.solvers.LBFGS()}, {"ineq": lambda x, *_: -x}]
+)
 def test_an_endless_valley_and_a_distant_minimum(options):
     def valley(x, wall, floor):
         return wall * (x[0] - x[1]) ** 2 - x[0] - x[1] + floor * x[0] ** 2

@@ -58,13 +58,18 @@ def map_eigenvalues(function: Callable[[Array], Array], matrix: Array) -> Array:
     return matmul(vectors * function(values)[None, :], vectors.T)
 
 
-def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
-    """The matrix scaled to entries of at most one, whatever its units, and the scales used."""
+def stiffnesses(matrix: Array) -> Array:
+    """The square root of each variable's curvature, or more where its couplings are stronger."""
     scale = jnp.sqrt(jnp.abs(diagonal(matrix)))
     # A zero diagonal beside a coupling (a saddle) takes its scale from that coupling.
     coupling = jnp.max(jnp.abs(matrix) * divide(1.0, scale)[None, :], axis=1)
     scale = jnp.maximum(scale, coupling)
-    scale = jnp.where(scale > 0, scale, jnp.sqrt(jnp.max(jnp.abs(matrix), axis=1)))
+    return jnp.where(scale > 0, scale, jnp.sqrt(jnp.max(jnp.abs(matrix), axis=1)))
+
+
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """The matrix scaled to entries of at most one, whatever its units, and the scales used."""
+    scale = stiffnesses(matrix)
     # A tiny diagonal inflates its neighbour's scale, and so could hide the saddle: even that out.
     inverse = divide(1.0, scale)
     scale = scale * jnp.sqrt(jnp.max(jnp.abs(matrix) * outer(inverse, inverse), axis=1))

@@ -113,7 +113,7 @@ def rated(
     return kkt.rate(problem, state, here.values, pulls, magnitudes, free)
 
 
-class LagrangianSolver(DenseModel, ConstrainedSolver):
+class LagrangianSolver(DenseModel, ConstrainedSolver):  # type: ignore[override]
     """A solver on a dense model of the Lagrangian's Hessian."""
 
     curvature: Curvature = Exact()

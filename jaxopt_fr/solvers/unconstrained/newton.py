@@ -15,7 +15,7 @@ from ..dense_model import DenseModel
 from .line import Heading, LineSolver, Move, first_length
 
 
-class Newton(DenseModel, LineSolver):
+class Newton(DenseModel, LineSolver):  # type: ignore[override]
     """Solves H d = −∇f, and searches along d. It converges quadratically with the exact Hessian.
 
     `Newton(search=jo.linesearch.Fixed(1), modification=None)` is the pure method, which goes to

@@ -13,7 +13,7 @@ from ..dense_model import DenseModel
 from .region import RegionSolver
 
 
-class QuadraticSolver(DenseModel, RegionSolver):
+class QuadraticSolver(DenseModel, RegionSolver):  # type: ignore[override]
     """A region solver whose model is the matrix of a `Curvature`."""
 
     curvature: Curvature = BFGS()

@@ -10,7 +10,7 @@ from ...core.record import require_instance, require_positive, static
 from ...core.solver import State
 from ...curvature import QuasiNewton, Sample, initial_matrix
 from ...linalg.basics import Scalar, divide, dot, largest, matmul, norm, outer, restrict
-from ...linalg.eigen import unit_diagonal
+from ...linalg.eigen import stiffnesses
 from ...linalg.subproblem import more_sorensen
 from ...radius import Lambda1, RadiusRule, Trial
 from .quadratic import QuadraticSolver
@@ -117,7 +117,7 @@ def _natural_metric(
     """
     grad = problem.projected(sample.x, sample.grad)
     size = jnp.maximum(jnp.abs(sample.x), jnp.abs(state.origin.x))
-    stiffness = unit_diagonal(matrix)[1]
+    stiffness = stiffnesses(matrix)
     stiffness = jnp.where(
         stiffness > 0, stiffness, jnp.sqrt(divide(jnp.abs(grad), size, jnp.abs(grad)))
     )
