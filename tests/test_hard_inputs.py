@@ -25,6 +25,20 @@ def test_active_bounds_on_both_sides():
     close([found.multipliers.lower, found.multipliers.upper], [[2, 0, 0], [0, 0, 2]])
 
 
+@pytest.mark.parametrize("tiny", [1e-23, 1e-63, 1e-200])
+def test_a_start_that_is_almost_zero_and_units_that_are(tiny):
+    def residuals(x, unit):
+        return jnp.array([x[0] / unit - 1, x[1] - 1.3 + 0.3 * x[0] / unit, x[1] ** 3 - 1])
+
+    for start, unit in (([tiny, 2], 1.0), ([tiny, tiny], 1.0), ([3e-34, 2], 1e-34)):
+        for found in (
+            jo.least_squares(residuals, start, (unit,)),
+            jo.minimize(lambda x, unit: jnp.sum(residuals(x, unit) ** 2), start, (unit,)),
+        ):
+            assert found.success, found
+            close(found.x / np.array([unit, 1]), [1, 1])
+
+
 @pytest.mark.parametrize("fun", [lambda x: -x, lambda x: x**3])
 def test_unbounded(fun):
     assert jo.minimize(fun, -1.0).status == Status.UNBOUNDED

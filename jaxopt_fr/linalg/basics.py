@@ -39,6 +39,11 @@ def safe_norm(x: Array, axis: int | None = None) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+def size_of(x: Array) -> Array:
+    """|x|, or zero where it is too small to set a scale, as the remains of an earlier solve are."""
+    return jnp.where(jnp.abs(x) < epsilon(x) ** 1.5, 0, jnp.abs(x))
+
+
 def largest(x: Array) -> Array:
     """The infinity norm, which is zero for an empty array and NaN if any entry is."""
     return jnp.max(jnp.abs(x), initial=0.0)

@@ -10,7 +10,18 @@ from ...core.problem import Problem
 from ...core.record import require_instance, require_positive, static
 from ...core.solver import DENSE_VARIABLES, State
 from ...curvature import Sample
-from ...linalg.basics import Scalar, divide, dot, epsilon, largest, matmul, norm, outer, select
+from ...linalg.basics import (
+    Scalar,
+    divide,
+    dot,
+    epsilon,
+    largest,
+    matmul,
+    norm,
+    outer,
+    select,
+    size_of,
+)
 from ...linalg.dense import cholesky, solve_upper, triangularise
 from ...linalg.subproblem import damped_least_squares
 from ...radius import Extrapolated, RadiusRule, Trial
@@ -176,8 +187,8 @@ def _metric(problem: Problem, state: State, model: Linearisation) -> Array:
     if problem.scale is not None:
         return jnp.ones_like(state.x)
     reach = divide(jnp.sqrt(2 * state.origin.fun), model.peak)
-    size = jnp.where(state.origin.x == 0, reach, jnp.abs(state.origin.x))
-    return divide(1.0, jnp.maximum(size, jnp.abs(state.x)), 1.0)
+    start = size_of(state.origin.x)
+    return divide(1.0, jnp.maximum(jnp.where(start == 0, reach, start), size_of(state.x)), 1.0)
 
 
 def _learn(old: Linearisation, state: State, sample: Sample) -> Secant:

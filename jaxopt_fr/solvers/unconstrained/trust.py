@@ -9,7 +9,7 @@ from ...core.problem import Problem
 from ...core.record import require_instance, require_positive, static
 from ...core.solver import State
 from ...curvature import QuasiNewton, Sample, initial_matrix
-from ...linalg.basics import Scalar, divide, dot, largest, matmul, norm, outer, restrict
+from ...linalg.basics import Scalar, divide, dot, largest, matmul, norm, outer, restrict, size_of
 from ...linalg.eigen import stiffnesses
 from ...linalg.subproblem import more_sorensen
 from ...radius import Lambda1, RadiusRule, Trial
@@ -116,7 +116,8 @@ def _natural_metric(
     Sizes alone ignore which variables matter, and stiffness alone lets a flat one fly off.
     """
     grad = problem.projected(sample.x, sample.grad)
-    size = jnp.maximum(jnp.abs(sample.x), jnp.abs(state.origin.x))
+    start = size_of(state.origin.x)
+    size = jnp.maximum(size_of(sample.x), start)
     stiffness = stiffnesses(matrix)
     stiffness = jnp.where(
         stiffness > 0, stiffness, jnp.sqrt(divide(jnp.abs(grad), size, jnp.abs(grad)))
@@ -126,7 +127,7 @@ def _natural_metric(
     reach = jnp.where(reach > 0, reach, jnp.maximum(largest(stiffness * size), largest(stiffness)))
     inverse = divide(1.0, jnp.where(size > 0, size, divide(reach, stiffness, 1.0)), 1.0)
     old = jnp.where(state.fresh, inverse, old)
-    relative = jnp.where(state.origin.x == 0, jnp.minimum(old, inverse), inverse)
+    relative = jnp.where(start == 0, jnp.minimum(old, inverse), inverse)
     relative = jnp.where(size > 0, relative, old)
     contrast = jnp.log(jnp.where(stiffness > 0, stiffness, old) / relative)
     return relative * jnp.exp((contrast - jnp.mean(contrast)) / 2)
