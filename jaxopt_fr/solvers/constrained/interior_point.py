@@ -15,7 +15,7 @@ from .filter_search import Memory, Search, judge, next_search
 from .interior_step import Point, gaps_of, residual_of, split_gaps
 from .local import LagrangianSolver, Linear, Scales, natural_scales, rated, revised_scales
 
-_FILTER_SIZE, _PATIENCE = 32, 5
+_FILTER_SIZE, _PATIENCE, _HALVINGS = 32, 5, 8
 _PUSH = 1e-2
 
 
@@ -94,7 +94,8 @@ class InteriorPoint(LagrangianSolver):
         search = next_search(problem, system, memory, sample, accepted, curved)
 
         after = _with_step_error(after, here, search, scales)
-        crawling = (drowned | (old.search.length < 1e-5)) & ~(after.error < 0.7 * state.error)
+        short = (old.search.length < 1e-5) | (old.search.refusals > _HALVINGS)
+        crawling = (drowned | short) & ~(after.error < 0.7 * state.error)
         idle = jnp.where(accepted, jnp.where(crawling, old.idle + 1, 0), old.idle)
         refused = search.refusals > jnp.where(after.settled, 3, 20)
         stuck = (idle > _PATIENCE) | refused | ~all_finite(search.step.x, search.length)
