@@ -17,7 +17,6 @@ class Case(NamedTuple):
     name: str
     in_thesis: bool
     best: float
-    peer_evaluations: float
     fun: object
     x0: object
     options: dict
@@ -72,7 +71,6 @@ def _case(row):
         row["name"],
         row["in_thesis"] == "1",
         float(row["best_known"]),
-        float(row["peer_evaluations"]),
         _objective(module, problem),
         jnp.asarray(problem.y0, float),
         options,
