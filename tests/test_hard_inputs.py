@@ -51,9 +51,11 @@ def test_an_endless_valley_and_a_distant_minimum(options):
     def valley(x, wall, floor):
         return wall * (x[0] - x[1]) ** 2 - x[0] - x[1] + floor * x[0] ** 2
 
-    for wall in (0.5, 50.0, 1e4, 1e7):
-        assert not jo.minimize(valley, [3.0, 1.0], (wall, 0.0), **options).success
-    solved(jo.minimize(valley, [3.0, 1.0], (0.5, 1e-6), **options), [1e6, 1e6 + 1])
+    for wall in np.logspace(-2, 8, 41):
+        found = jo.minimize(valley, [3.0, 1.0], (wall, np.float64(0)), **options)
+        assert found.status == jo.Status.UNBOUNDED or (wall > 1e6 and not found.success)
+    found = jo.minimize(valley, [3.0, 1.0], (np.float64(0.5), np.float64(1e-6)), **options)
+    solved(found, [1e6, 1e6 + 1])
 
 
 @pytest.mark.parametrize(("factor", "unit"), [(1e-12, 1.0), (1e12, 1.0), (1.0, 1e-9), (1.0, 1e9)])

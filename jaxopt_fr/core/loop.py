@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..linalg.basics import dot, epsilon, largest, norm, put, select
+from ..linalg.basics import largest, norm, put, select
 from .criterion import Criterion, Progress
 from .problem import Problem
 from .record import Record, static
 from .result import Iterate
+from .runaway import is_endless, runaway
 from .solver import Solver, State
 from .status import Status, first_that_holds, is_one_of
 
@@ -62,7 +63,7 @@ def run(
             (~jnp.isfinite(state.fun), Status.NON_FINITE),
             (is_one_of(state.status, Status.NON_FINITE) & before.fresh, Status.NON_FINITE),
             (verdict == Status.CONVERGED, Status.CONVERGED),
-            *_runaway(problem, state),
+            *runaway(problem, state),
             (state.status != Status.RUNNING, state.status),
             (verdict != Status.RUNNING, verdict),
             (idle > _STEPS_PER_ITERATION, Status.STALLED),
@@ -106,7 +107,7 @@ def run(
         carry = carry._replace(state=_verify_if_stuck(solver, problem, carry.state))
     else:
         carry = lax.while_loop(_running, converge_and_verify, carry)
-    return solver.finish(problem, _conclude(problem, carry)), carry.history
+    return solver.finish(problem, _conclude(problem, carry, solver.budget)), carry.history
 
 
 def _running(carry: _Carry) -> Array:
@@ -126,11 +127,11 @@ def _verify_if_stuck(solver: Solver, problem: Problem, state: State) -> State:
     return state.replace(settled=settled)
 
 
-def _conclude(problem: Problem, carry: _Carry) -> State:
+def _conclude(problem: Problem, carry: _Carry, budget: int) -> State:
     state = carry.state
     converged = (state.status == Status.CONVERGED) | (_is_stuck(state) & state.settled)
     status = first_that_holds(
-        (converged & _is_still_falling(problem, state), Status.UNBOUNDED),
+        (is_endless(problem, state, converged, state.nit >= budget), Status.UNBOUNDED),
         (converged, Status.CONVERGED),
         otherwise=state.status,
     )
@@ -144,39 +145,6 @@ def _conclude(problem: Problem, carry: _Carry) -> State:
 
 def _essentials(state: State) -> tuple[Array, ...]:
     return state.x, state.fun, state.grad, state.violation
-
-
-def _runaway(problem: Problem, state: State) -> list[tuple[Array, Status]]:
-    """Tests for iterates or values that have left any scale that the start could stand for."""
-    # Rounding can stall a runaway once the start is lost in it.
-    eps = jnp.asarray(epsilon(state.x), state.x.dtype)
-    vast = jnp.where(state.status == Status.STALLED, eps**-1, eps**-2)
-    size = largest(state.x)
-    far = size > vast * jnp.maximum(largest(state.origin.x), 1)
-    running = (state.status == Status.RUNNING) | ((state.status == Status.STALLED) & ~state.settled)
-    diverged = (running & far & (state.fun > state.origin.fun), Status.DIVERGED)
-    if problem.fun is None:
-        return [diverged]
-    abyss = 1e-4 * float(jnp.finfo(state.x.dtype).max) ** 0.5
-    deep = state.fun < -jnp.maximum(abyss, vast * jnp.abs(state.origin.fun))
-    falling = state.fun < jnp.minimum(state.origin.fun, 0)
-    feasible = state.violation <= epsilon(state.x) ** 0.5 * jnp.maximum(size, 1)
-    return [(running & (deep | (far & falling)) & feasible, Status.UNBOUNDED), diverged]
-
-
-def _is_still_falling(problem: Problem, state: State) -> Array:
-    """Whether f, far from the start, still falls at a fair share of its mean rate on the way.
-
-    Far enough down an endless valley, rounding in its walls hides the slope from every local test.
-    """
-    if problem.fun is None or problem.prox is not None:
-        return jnp.array(False)
-    far = largest(state.x) > epsilon(state.x) ** -0.25 * jnp.maximum(largest(state.origin.x), 1)
-    way = state.x - state.origin.x
-    endless = jnp.isinf(jnp.where(way < 0, *problem.box(state.x)))
-    slope = dot(jnp.where(endless, state.grad, 0), way)
-    fall = state.fun - state.origin.fun
-    return far & (state.fun < 0) & (fall < 0) & (slope < fall / 4)
 
 
 def optimality(problem: Problem, state: State) -> Array:
