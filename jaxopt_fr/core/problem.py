@@ -29,6 +29,7 @@ class Problem:
         seeks_root: Whether only zero residuals count as a solution.
         scale: What each variable was divided by, if the user gave a scale.
         modes: The modes of differentiation that the functions allow.
+        differenced: Whether their derivatives are differences, as a black box's are.
     """
 
     fun: Function | None = None
@@ -41,6 +42,7 @@ class Problem:
     seeks_root: bool = False
     scale: Array | None = None
     modes: Modes = Modes()
+    differenced: bool = False
     _kinds: list[np.ndarray] = dataclasses.field(
         default_factory=list, init=False, repr=False, compare=False
     )

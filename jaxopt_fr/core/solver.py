@@ -112,6 +112,7 @@ class Solver(Record):
         budget: The default `max_iter`.
         restartable: Whether its first step only evaluates the start, and `verify` suits any stop.
             The loop can then use it to look around a doubtful stop, and start it again.
+        estimates_gradient: Whether a solver of order zero fills in `State.grad` by itself.
     """
 
     handles: ClassVar[frozenset[str]] = frozenset()
@@ -120,6 +121,7 @@ class Solver(Record):
     monotone: ClassVar[bool] = True
     budget: ClassVar[int] = 10_000
     restartable: ClassVar[bool] = False
+    estimates_gradient: ClassVar[bool] = False
 
     def init(self, problem: Problem, x: Array) -> State:
         """The state before the first step, from a start inside the bounds."""

@@ -17,6 +17,7 @@ from ..core.reporting import optimality
 from ..core.result import Multipliers, Result
 from ..core.solver import Solver
 from ..core.status import Status, first_that_holds
+from ..inputs.black_box import black_box_accuracy
 from ..inputs.trees import Layout, ravel
 from ..linalg.basics import largest, outer
 from ..tracing.batching import execute
@@ -95,6 +96,7 @@ class Task(Record):
             prox=self.prox and (self.prox.in_any_mode if any_mode else self.prox),  # type: ignore[arg-type]
             seeks_root=self.kind == "root",
             modes=self.modes,
+            differenced=black_box_accuracy(*self.functions) is not None,
         )
 
 
@@ -107,7 +109,7 @@ def search(task: Task, solver: Solver, x0: Array, scale: Array | None, limits: L
         problem = problem.replace(lower=jnp.minimum(lower, upper))
     scaled, restore = _rescale(problem, scale)
     state, history = run(solver, scaled, x0 if scale is None else x0 / scale, limits, review=True)
-    if solver.order == 0 and not problem.seeks_root:
+    if solver.order == 0 and not (problem.seeks_root or solver.estimates_gradient):
         state = state.replace(grad=_gradient_if_any(scaled, state.x))
     absorbed = scaled.unscaled(state.grad - scaled.projected(state.x, state.grad))
     hessian = solver.hessian(state)
