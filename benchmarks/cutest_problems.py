@@ -61,7 +61,7 @@ def _objective(module, problem):
     return vectorised
 
 
-def _case(row):
+def case_of(row):
     module = _import_alone(row["module"])
     problem = getattr(module, row["name"])()
     options = {"bounds": getattr(problem, "bounds", None)} if row["kind"] == "constrained" else {}
@@ -86,4 +86,4 @@ def _case(row):
 def load(table, kind):
     """The problems of one kind, "unconstrained" or "constrained"."""
     with open(table, newline="") as rows:
-        return [_case(row) for row in csv.DictReader(rows) if row["kind"] == kind]
+        return [case_of(row) for row in csv.DictReader(rows) if row["kind"] == kind]

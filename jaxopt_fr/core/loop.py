@@ -35,7 +35,7 @@ class Limits(Record):
 
 
 class TentativeLimits(Limits):
-    """Limits under which a stop that needs a review is left `RUNNING`, for the caller to redo."""
+    """Limits under which a stop that needs a second look is left `RUNNING`, for the caller to redo."""
 
 
 class _Carry(NamedTuple):
@@ -66,8 +66,10 @@ class _Reviewed(NamedTuple):
 class _Loop:
     """The parts of one solve that do not change, and the stages that it goes through."""
 
-    def __init__(self, solver: Solver, problem: Problem, limits: Limits, x0: Array) -> None:
-        self.solver, self.problem, self.limits = solver, problem, limits
+    def __init__(
+        self, solver: Solver, problem: Problem, limits: Limits, x0: Array, review: Array | bool
+    ) -> None:
+        self.solver, self.problem, self.limits, self.review = solver, problem, limits, review
         self.explicit = isinstance(limits.tol, Criterion)
         number = solver.tolerance(x0) if self.explicit or limits.tol is None else limits.tol
         self.tol = jnp.asarray(number, x0.dtype)
@@ -148,7 +150,7 @@ class _Loop:
                 checked = self.solver.verify(self.problem, carry.state)
             else:
                 carry, checked = self.check(carry)
-            return carry, reviews.is_doubtful(self.problem, checked)
+            return carry, reviews.is_doubtful(self.problem, checked) & self.review
 
         start = carry, jnp.array(False)
         if self.solver.exact_error:
@@ -170,7 +172,7 @@ class _Loop:
                 carry, checked = lax.cond(
                     visiting, lambda: (carry, outer.review.state), lambda: self.check(carry)
                 )
-            doubtful = reviews.is_doubtful(problem, checked)
+            doubtful = reviews.is_doubtful(problem, checked) & self.review
             outer = outer._replace(carry=carry, origin=origin)
             return only_if(visiting | doubtful, partial(self.consult, checked=checked), outer)
 
@@ -198,7 +200,7 @@ class _Loop:
             origin=outer.origin, nit=jnp.where(request.visit, zero, resumed)
         )
         final = kept.replace(curvature=None, nfev=zero, njev=zero)
-        state = select(request.visit | request.restart, start, final)
+        state = lax.cond(request.visit | request.restart, lambda: start, lambda: final)
         carry = carry._replace(state=state, threshold=self.tol, visit=request)
         dropped = outer.dropped[0] + seen.nfev, outer.dropped[1] + seen.njev
         return _Reviewed(carry, review, outer.origin, dropped)
@@ -211,28 +213,31 @@ def run(
     limits: Limits = Limits(),
     *,
     verify: bool = True,
-    review: bool = False,
+    review: Array | bool = False,
 ) -> tuple[State, Iterate | None]:
     """Step until the solver, the criterion or a limit ends the solve. Returns the history too.
 
     An inner solve whose answer is judged elsewhere need not `verify` it. One whose answer goes to
     the user asks for a `review` of plateaus, kinks and singular points.
     """
-    loop, state = _Loop(solver, problem, limits, x0), solver.init(problem, problem.clip(x0))
+    loop, state = _Loop(solver, problem, limits, x0, review), solver.init(problem, problem.clip(x0))
     best = None if solver.monotone else _essentials(state)
     history = blank_history(problem, state, limits.history)
     carry = _Carry(state, loop.tol, jnp.zeros_like(loop.tol), jnp.int32(0), best, history)
     verify = verify and (problem.modes.second or not problem.constrained)
     verify = verify and (problem.modes.first or problem.seeks_root)
     dense = problem.modes.first and (solver.exact_error or x0.size <= DENSE_LIMIT)
-    review = review and solver.restartable and solver.monotone and not loop.explicit
-    review = review and verify and dense
+    review = review is not False and solver.restartable and solver.monotone and not loop.explicit
+    review, tentative = review and verify and dense, isinstance(limits, TentativeLimits)
     doubtful: Array | bool = False
-    if review and isinstance(limits, TentativeLimits):
+    if review and tentative:
         carry, doubtful = loop.converge_tentatively(carry)
     elif review:
         blank = state.replace(curvature=jnp.zeros((x0.size, x0.size), x0.dtype))
         carry = loop.converge_and_review(carry, blank)
+    elif tentative and solver.exact_error and (screen := solver.resume_screen(x0)):
+        carry = lax.while_loop(_running, loop.advance, carry)
+        doubtful = screen(problem, carry.state)
     elif solver.exact_error or not verify:
         carry = loop.converge(carry)
     elif loop.explicit:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..linalg.basics import dot
 from ..tracing.modes import Modes, jacobian_columns
@@ -108,7 +108,8 @@ class Problem:
 
     def columns(self, function: Function, x: Array) -> tuple[Array, Array]:
         """The value and transposed Jacobian of a vector function built from this problem's."""
-        return jacobian_columns(function, x, self.modes.forward)
+        # XLA would otherwise compute the Jacobian again inside each product that reads it.
+        return lax.optimization_barrier(jacobian_columns(function, x, self.modes.forward))
 
     def gradient_of(self, function: Function | None, x: Array) -> Function:
         """The gradient as a function that forward mode can differentiate near x."""

@@ -1,5 +1,6 @@
 """What a solver is, and the state that it carries."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -168,6 +169,13 @@ class Solver(Record):
     def resume(self, problem: Problem, state: State) -> State:
         """The state after any stop, which may be `RUNNING` again. Rare, costly work goes here."""
         return state
+
+    def resume_screen(self, x: Array) -> Callable[[Problem, State], Array] | None:
+        """A cheap test that is false only where `resume` would change nothing, if there is one.
+
+        A plain call then compiles `resume` only for a stop that needs it.
+        """
+        return None
 
     def finish(self, problem: Problem, state: State) -> State:
         """The last state as it is to be reported."""

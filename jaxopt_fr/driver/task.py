@@ -22,6 +22,7 @@ from ..inputs.trees import Layout, ravel
 from ..linalg.basics import largest, outer
 from ..tracing.batching import execute
 from ..tracing.compiling import compiled
+from ..tracing.effort import BRIEF_OPERATIONS
 from ..tracing.modes import Modes
 from ..tracing.program import Function, Traced
 from ..tracing.record import Record, static
@@ -29,6 +30,8 @@ from ..tracing.steep import refusing_steep
 
 # Up to this many variables, forward sensitivities of an ODE cost less than its adjoint.
 DIRECT_LIMIT = 24
+# Newton's method and its kin end in about this many iterations.
+_NEWTON_ITERATIONS = 20
 
 
 class Task(Record):
@@ -100,7 +103,14 @@ class Task(Record):
         )
 
 
-def search(task: Task, solver: Solver, x0: Array, scale: Array | None, limits: Limits) -> Result:
+def search(
+    task: Task,
+    solver: Solver,
+    x0: Array,
+    scale: Array | None,
+    limits: Limits,
+    review: Array | bool = True,
+) -> Result:
     """Run the solver. The result is flat, has no derivatives, and holds sensitivity data as aux."""
     problem = task.problem()
     lower, upper = problem.box(x0)
@@ -108,7 +118,7 @@ def search(task: Task, solver: Solver, x0: Array, scale: Array | None, limits: L
     if problem.bounded:
         problem = problem.replace(lower=jnp.minimum(lower, upper))
     scaled, restore = _rescale(problem, scale)
-    state, history = run(solver, scaled, x0 if scale is None else x0 / scale, limits, review=True)
+    state, history = run(solver, scaled, x0 if scale is None else x0 / scale, limits, review=review)
     if solver.order == 0 and not (problem.seeks_root or solver.estimates_gradient):
         state = state.replace(grad=_gradient_if_any(scaled, state.x))
     absorbed = scaled.unscaled(state.grad - scaled.projected(state.x, state.grad))
@@ -212,7 +222,14 @@ def in_user_terms(task: Task, result: Result, layout: Layout) -> Result:
     return result.replace(x=layout.unflatten(result.x), multipliers=multipliers, history=history)
 
 
-@partial(compiled, static_argnames=("layout", "fast"))
+def is_brief(task: Task, solver: Solver, x0: Array, *_: Any) -> bool:
+    """Whether one solve is over before optimised code could make a difference."""
+    n, newton = x0.shape[-1], solver.order == 2 or solver.needs_residuals or task.kind == "root"
+    derivatives = (n + 1) * sum(f.program.operations for f in task.functions)
+    return newton and _NEWTON_ITERATIONS * (derivatives + n**3) <= BRIEF_OPERATIONS
+
+
+@partial(compiled, static_argnames=("layout", "fast"), is_brief=is_brief)
 def solve(
     task: Task, solver: Solver, x0: Array, scale: Any, limits: Limits, layout: Layout, fast: bool
 ) -> Result:

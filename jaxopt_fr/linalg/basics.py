@@ -100,13 +100,13 @@ def only_if(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
     skipped unless some member of the batch needs it.
     """
 
-    def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def turn(carry: tuple[Array, Any]) -> tuple[Any, Any]:
         # XLA lifts out of a loop whatever the turn does not affect, so tie the value to the flag.
         def tied(leaf: Array) -> Array:
             if not jnp.issubdtype(leaf.dtype, jnp.floating):
                 return leaf
             return leaf + jnp.where(carry[0], -0.0, 0.0).astype(leaf.dtype)
 
-        return jnp.array(False), change(jax.tree.map(tied, carry[1]))
+        return False, change(jax.tree.map(tied, carry[1]))
 
     return lax.while_loop(lambda carry: carry[0], turn, (condition, value))[1]

@@ -7,20 +7,31 @@ from typing import Any, TypeVar, cast
 import jax
 
 from .devices import has_explicit_mesh, manual_axes, on_this_device, replicated
+from .effort import least_effort
+from .notice import compiling, noticed
 from .program import Traced
+from .record import is_plain_call
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def compiled(function: _Function, static_argnames: Sequence[str] = ()) -> _Function:
+def compiled(
+    function: _Function,
+    static_argnames: Sequence[str] = (),
+    is_brief: Callable[..., bool] | None = None,
+) -> _Function:
     """`jax.jit`, made to work in `shard_map`, under `debug_nans` and with strict promotion.
 
     The user's functions have been traced by then, under the user's own settings. A NaN in a result
     is a status or the padding of a history, and so is nothing to debug.
+
+    `is_brief` takes the same arguments, and says that the call runs too briefly to repay the
+    compiler's optimisations. A plain call then goes without them.
     """
 
     @functools.wraps(function)
     def local(*args: Any, **options: Any) -> Any:
+        compiling(function.__name__)
         with jax.numpy_dtype_promotion("standard"):
             if has_explicit_mesh():
                 args, options = jax.tree.map(replicated, (args, options), is_leaf=_is_traced)
@@ -28,14 +39,26 @@ def compiled(function: _Function, static_argnames: Sequence[str] = ()) -> _Funct
                 return function(*args, **options)
             return on_this_device(lambda a, o: function(*a, **o), (args, options))
 
-    jitted = jax.jit(local, static_argnames=static_argnames)
+    thorough = jax.jit(local, static_argnames=static_argnames)
+
+    @functools.cache
+    def hasty() -> Callable[..., Any]:
+        return jax.jit(local, static_argnames=static_argnames, compiler_options=least_effort())
+
+    def run(*args: Any, **options: Any) -> Any:
+        # Only the outermost `jit` compiles, and only it may have options.
+        if not is_plain_call(args, options):
+            return thorough(*args, **options)
+        brief = is_brief is not None and is_brief(*args, **options)
+        with noticed():
+            return (hasty() if brief else thorough)(*args, **options)
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
         if not (jax.debug_nans.value or jax.debug_infs.value):
-            return jitted(*args, **options)
+            return run(*args, **options)
         with jax.debug_nans(False), jax.debug_infs(False):
-            return jitted(*args, **options)
+            return run(*args, **options)
 
     return cast(_Function, call)
 

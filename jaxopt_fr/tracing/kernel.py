@@ -98,6 +98,7 @@ SAFE_PRIMITIVES = frozenset(
         "nextafter",
         "not",
         "one_minus_square",
+        "optimization_barrier",
         "or",
         "pad",
         "pow",

@@ -11,13 +11,15 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
-from .jaxprs import as_call, rewritten
+from .jaxprs import as_call, opened, rewritten
 
 _LIBRARY_REDUCTION = 4096
 # Up to about 5 × 5 × 5 terms, one fused loop costs less than a product for each row.
 _FUSED_PRODUCT = 128
+# A fused sum adds its terms one after another, where a product with a vector adds four at once.
+_LONGEST_CHAIN = 16
 _REDUCERS = {
     "reduce_sum": (lax.add, 0.0),
     "reduce_prod": (lax.mul, 1.0),
@@ -42,12 +44,31 @@ def _substitute(eqn: JaxprEqn) -> JaxprEqn | None:
         function = partial(_reduce, name=name, axes=eqn.params["axes"])
     elif name in INLINED:
         function = partial(INLINED[name], **eqn.params)
+    elif name == "while" and _turns_at_most_once(**eqn.params):
+        body = for_kernel(eqn.params["body_jaxpr"])
+        function = partial(_branch, body=body, constants=eqn.params["body_nconsts"])
     elif name == "dot_general":
         output: Any = eqn.outvars[0].aval
         function = partial(_product, numbers=eqn.params["dimension_numbers"], output=output)
     else:
         return None
     return as_call(function, eqn)
+
+
+def _turns_at_most_once(cond_jaxpr: Any, body_jaxpr: Any, cond_nconsts: int, **_: Any) -> bool:
+    """Whether the loop runs on a flag, its first value, which its body clears."""
+    test, flag = opened(cond_jaxpr), opened(body_jaxpr).outvars[0]
+    on_flag = not cond_nconsts and test.outvars[0] is test.invars[0]
+    return on_flag and isinstance(flag, Literal) and not flag.val
+
+
+def _branch(*args: Array, body: Any, constants: int) -> list[Array]:
+    """Such a loop is a branch that lockstep can skip. A kernel compiles a plain branch faster."""
+    flag, *values = args[constants:]
+    changed = lax.cond(
+        flag, lambda: jaxpr_as_fun(body)(*args[:constants], True, *values)[1:], lambda: values
+    )
+    return [jnp.array(False), *changed]
 
 
 def _reduce(x: Array, name: str, axes: tuple[int, ...]) -> Array:
@@ -71,7 +92,7 @@ def _product(a: Array, b: Array, numbers: Any, output: Any) -> Array:
 
     left, right = (canonical(x, *axes) for x, *axes in zip((a, b), *numbers, strict=True))
     (batch, m, k), n = left.shape, right.shape[1]
-    if m == n == 1 or output.size * k <= _FUSED_PRODUCT:
+    if m == n == 1 or (output.size * k <= _FUSED_PRODUCT and k <= _LONGEST_CHAIN):
         terms = left[:, :, None, :] * right[:, None, :, :]
         short = terms.size < _LIBRARY_REDUCTION
         result = jnp.sum(terms, axis=3) if short else _reduce(terms, "reduce_sum", (3,))

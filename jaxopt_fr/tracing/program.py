@@ -33,6 +33,7 @@ from .lifting import lifted
 from .modes import Modes, is_smooth, probe
 from .record import Record, static
 from .singularities import has_poles, with_limits
+from .workload import operations
 
 
 def _shared(compute: Callable[["Program"], Any]) -> Any:
@@ -109,6 +110,11 @@ class Program:
     def modes(self) -> Modes:
         """The modes of differentiation in the last input."""
         return Modes() if self.is_plain else probe(*self._probe(self.jaxpr))
+
+    @_shared
+    def operations(self) -> float:
+        """The arithmetic in one call, or infinity if that depends on the values."""
+        return operations(self.jaxpr)
 
     @cached_property
     def host_functions(self) -> list[Any]:

@@ -42,6 +42,16 @@ def workload(jaxpr: Any) -> Workload:
     )
 
 
+def operations(jaxpr: Any) -> float:
+    """The arithmetic in a program, which is endless if a loop or a callback leaves it open."""
+    for eqn in equations(jaxpr):
+        sizes = [getattr(atom.aval, "size", 0) for atom in (*eqn.invars, *eqn.outvars)]
+        known = all(isinstance(size, int) for size in sizes)
+        if not known or eqn.primitive.name == "while" or is_solve(eqn) or host_function(eqn):
+            return math.inf
+    return _operations(jaxpr, {})
+
+
 def _operations(jaxpr: Any, known: dict[int, int]) -> int:
     if id(jaxpr) not in known:
         known[id(jaxpr)] = sum(_cost(eqn, known) for eqn in opened(jaxpr).eqns)
@@ -54,6 +64,6 @@ def _cost(eqn: JaxprEqn, known: dict[int, int]) -> int:
         return eqn.params.get("length", 1) * sum(_operations(body, known) for body in inner)
     shapes = [getattr(atom.aval, "shape", ()) for atom in (*eqn.outvars, *eqn.invars)]
     size = math.prod(shapes[0]) if shapes else 0
-    if eqn.primitive.name == "dot_general":
+    if (name := eqn.primitive.name) == "dot_general":
         return size * math.prod(shapes[1][i] for i in eqn.params["dimension_numbers"][0][0])
-    return size
+    return max(size, math.prod(shapes[len(eqn.outvars)])) if name.startswith("reduce") else size

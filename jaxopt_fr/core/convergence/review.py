@@ -5,11 +5,12 @@ own step, so that the model is compiled only once. It ends with a lower point to
 with a verdict. An ordinary minimum gets no review, and pays nothing for it.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...linalg.basics import select
 from ..problem import Problem
@@ -95,15 +96,22 @@ def blank(problem: Problem, state: State) -> Review:
 
 def observe(problem: Problem, review: Review, seen: State) -> Review:
     """The review after the visit that it asked for."""
-    kink = select(review.on_kink, kinks.learn(review.kink, seen), review.kink)
-    lines = survey.record(problem, review.state, review.survey, seen, review.margin)
-    return review._replace(kink=kink, survey=select(review.on_kink, review.survey, lines))
+    kink, lines = review.kink, review.survey
+
+    def recorded() -> tuple[kinks.Kink, survey.Survey]:
+        return kink, survey.record(problem, review.state, lines, seen, review.margin)
+
+    if problem.seeks_root:
+        kink, lines = recorded()
+    else:
+        kink, lines = lax.cond(review.on_kink, lambda: (kinks.learn(kink, seen), lines), recorded)
+    return review._replace(kink=kink, survey=lines)
 
 
 def decide(problem: Problem, review: Review) -> tuple[Review, Request]:
     """The next request, and the review with its verdict in `state` if there is none."""
     if not problem.seeks_root:
-        review = select(review.on_kink, _follow_kink(problem, review), review)
+        review = lax.cond(review.on_kink, partial(_follow_kink, problem), lambda r: r, review)
     state, lines = review.state, review.survey
     x, iterations = survey.next_visit(problem, state, lines)
     visit = review.on_kink | ~lines.finished

@@ -1,5 +1,6 @@
 """The linearisation of a constrained problem, its natural scales, and the Lagrangian's Hessian."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,8 +10,10 @@ from ...core.convergence import kkt
 from ...core.convergence.accuracy import DENSE_LIMIT
 from ...core.problem import Problem
 from ...core.solver import State
+from ...core.status import Status, is_one_of
 from ...curvature import Curvature, Exact, GaussNewton, QuasiNewton, Sample, damped_change
 from ...linalg.basics import (
+    SMALL,
     all_finite,
     diagonal,
     diagonal_matrix,
@@ -24,6 +27,7 @@ from ...linalg.basics import (
 from ..dense_model import DenseModel
 from .expansion import Expansion, lagrangian_hessian
 from .restoration import ConstrainedSolver
+from .second_order import is_strict_minimum
 
 # A step factorises matrices of this order several times, which takes about a second.
 DENSE_CONSTRAINED = 2000
@@ -167,6 +171,16 @@ class LagrangianSolver(DenseModel, ConstrainedSolver):  # type: ignore[override]
         # Even an exact model is that of the multipliers before the last.
         here, hessian = state.memory.state.memory.here, lagrangian_hessian(problem, state)
         return Expansion.of_matrices(state, here.grad, here.values, here.jacobian, hessian)
+
+    def resume_screen(self, x: Array) -> Callable[[Problem, State], Array] | None:
+        # A larger problem would lose more by being solved twice than it saves in compiling.
+        return self._may_resume if x.size <= SMALL else None
+
+    def _may_resume(self, problem: Problem, state: State) -> Array:
+        troubled = is_one_of(state.status, Status.STALLED, Status.INFEASIBLE, Status.NON_FINITE)
+        at_rest = (state.status == Status.CONVERGED) | (troubled & state.settled)
+        strict = is_strict_minimum(problem, state, self.expansion(problem, state))
+        return jnp.where(at_rest, ~strict, troubled)
 
     def revised_hessian(
         self,

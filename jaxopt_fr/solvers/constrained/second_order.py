@@ -8,6 +8,7 @@ feasible point with a lower value must confirm.
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,7 +16,8 @@ from ...core.convergence import kkt
 from ...core.convergence.lengths import default_tolerance, typical_size
 from ...core.problem import Problem
 from ...core.solver import State
-from ...linalg.basics import divide, dot, epsilon, largest, norm
+from ...linalg.basics import diagonal, divide, dot, epsilon, largest, matmul, norm, outer, restrict
+from ...linalg.dense import cholesky
 from ...linalg.krylov import conjugate_gradient
 from .expansion import KRYLOV_STEPS, Expansion, Tangents
 
@@ -32,6 +34,8 @@ _FIRST_MOVE, _CUT = 0.25, 0.125
 _FLAT_LENGTHS, _CURVED_LENGTHS = 3, 14
 # Each correction multiplies the violation by about the move, so these bring 0.25² below 1e-6.
 _CORRECTIONS = 8
+# A stiffness of ε^(−1/3) rounds curvatures by ε^(2/3), which is negligible in float32 too.
+_STIFFENING_POWER = 1 / 3
 
 
 class Escape(NamedTuple):
@@ -62,9 +66,20 @@ class _Trial(NamedTuple):
     miss: Array
 
 
-def find_escape(problem: Problem, state: State, local: Expansion) -> Escape:
-    """Look for a lower point beside a KKT point."""
-    x, eps, (lower, upper) = state.x, epsilon(state.x), problem.box(state.x)
+class _Surroundings(NamedTuple):
+    """The limits that bind at a KKT point, those that it only touches, and its scales."""
+
+    kept: Array
+    held: Array
+    touching: Array
+    inward: Array
+    units: Array
+    extent: Array
+    row_scale: Array
+
+
+def _surroundings(problem: Problem, state: State, local: Expansion) -> _Surroundings:
+    x, (lower, upper) = state.x, problem.box(state.x)
     lengths, fall = kkt.variable_lengths(state, x), jnp.abs(state.origin.fun - state.fun)
     extent = typical_size(x, state.origin.x)
     extent = jnp.where(lower < upper, jnp.minimum(extent, upper - lower), 1)
@@ -80,14 +95,35 @@ def find_escape(problem: Problem, state: State, local: Expansion) -> Escape:
     low, high = x - lower <= _NEGLIGIBLE * lengths, upper - x <= _NEGLIGIBLE * lengths
     pressed = (low | high) & (jnp.abs(state.grad) > _NEGLIGIBLE * gradient_scale)
     inward = jnp.where(low, 1, jnp.where(high, -1, 0 * x))
-    first = _Face(
-        problem.is_equality(x) | (touching & binding),
-        pressed | (lower >= upper),
-        Tangents.blank(local),
-        0 * x,
-        jnp.array(False),
-        jnp.int32(_ROUNDS),
+    kept, held = problem.is_equality(x) | (touching & binding), pressed | (lower >= upper)
+    return _Surroundings(kept, held, touching, inward, units, extent, row_scale)
+
+
+def is_strict_minimum(problem: Problem, state: State, local: Expansion) -> Array:
+    """Whether the Lagrangian curves up along all the binding limits, so that no escape exists.
+
+    That holds if it curves up everywhere once the moves across them are made stiff.
+    """
+    if local.jacobian is None:
+        return jnp.array(False)
+    around, identity = (
+        _surroundings(problem, state, local),
+        jnp.eye(state.x.size, dtype=state.x.dtype),
     )
+    units = jnp.where(around.held, 0, around.units)
+    normals = local.jacobian * outer(
+        jnp.where(around.kept, divide(1.0, local.row_scale(units)), 0), units
+    )
+    matrix = jax.vmap(local.bend)(identity) * outer(units, units) - _NEGLIGIBLE * identity
+    matrix = matrix + epsilon(units) ** -_STIFFENING_POWER * matmul(normals.T, normals)
+    return jnp.all(diagonal(cholesky(restrict(matrix, ~around.held, 1.0))) > 0)
+
+
+def find_escape(problem: Problem, state: State, local: Expansion) -> Escape:
+    """Look for a lower point beside a KKT point."""
+    x, eps, fall = state.x, epsilon(state.x), jnp.abs(state.origin.fun - state.fun)
+    kept, held, touching, inward, units, extent, row_scale = _surroundings(problem, state, local)
+    first = _Face(kept, held, Tangents.blank(local), 0 * x, jnp.array(False), jnp.int32(_ROUNDS))
     face = lax.while_loop(
         lambda face: face.rounds_left > 0, partial(_search, local, units, touching, inward), first
     )

@@ -1,0 +1,26 @@
+"""Compile a brief computation without the optimisations that it could never repay."""
+
+from typing import Any
+
+import jax
+
+from .kernel import VERIFIED_VERSIONS
+
+# Unoptimised code does about 1e8 operations a second, so this many take less time than the few
+# milliseconds that Python spends on a plain call.
+BRIEF_OPERATIONS = 100_000
+
+
+def least_effort() -> dict[str, Any] | None:
+    """The compiler's options. They are XLA's internals, so only verified versions get them."""
+    version = jax.__version_info__[:2]
+    if version not in VERIFIED_VERSIONS or jax.default_backend() != "cpu":
+        return None
+    options = {
+        "xla_backend_optimization_level": 0,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        # Each of these copies a loop's body again for every level of loops around it.
+        "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    }
+    # The newer emitter takes some ten milliseconds for each operation outside a kernel.
+    return options | {"xla_cpu_use_fusion_emitters": False} if version == (0, 10) else options
