@@ -12,26 +12,31 @@ from jax import Array, lax
 from ..core.implicit.rule import frozen_unless, has_derivative
 from ..core.result import Result
 from ..driver.posing import in_layout
-from ..driver.starts import Multistart, lowest
+from ..driver.starts import Multistart, lowest_index, member
 from ..driver.task import in_user_terms, with_derivatives
 from ..inputs.trees import Layout
 from ..linalg.basics import dot
 from ..tracing.any_mode import Arrays, differentiate_as
 from ..tracing.batching import execute
 from ..tracing.compiling import compiled
+from ..tracing.effort import BRIEF_OPERATIONS
 from .findings import examine
 from .fit import Fit
 from .likelihood.term import FittedNoise
 from .likelihood.whole import Likelihood
+from .linearisation import Linearisation, split_off
 from .observed import Observed
 from .study import Study
 from .uncertainty.covariance import assess, covariance_and_correlation
 from .uncertainty.information import linearise
 
+# Unoptimised code is some ten times slower, and so many starts take a thousand evaluations.
+_MANY_STARTS = 32
+
 
 def assemble(study: Study, found: Result, layout: Layout, observed: Observed, exact: bool) -> Fit:
     """The fit of the best among stacked results."""
-    fields = _fields(study, found, layout.bare, observed.unlabelled, exact)
+    fields = _fields(study, *split_off(found), layout.bare, observed.unlabelled, exact)
     result, every = in_layout(fields.pop("result"), layout), fields.pop("starts")
     for name in ("stderr", "identifiable", "at_bound"):
         fields[name] = layout.assemble(fields[name])
@@ -48,12 +53,24 @@ def assemble(study: Study, found: Result, layout: Layout, observed: Observed, ex
     )
 
 
-@partial(compiled, static_argnames=("layout", "observed", "exact"))
+def _is_brief(study: Study, found: Result, kept: Linearisation | None, *_: Any) -> bool:
+    """Whether one more evaluation, unoptimised, is nothing beside the call or the search."""
+    n, count = found.x.shape[-1], study.likelihood.elapsed.size
+    small = n * (study.model.program.operations + n * count) <= BRIEF_OPERATIONS
+    return small or kept is not None or found.fun.size >= _MANY_STARTS
+
+
+@partial(compiled, static_argnames=("layout", "observed", "exact"), is_brief=_is_brief)
 def _fields(
-    study: Study, found: Result, layout: Layout, observed: Observed, exact: bool
+    study: Study,
+    found: Result,
+    kept: Linearisation | None,
+    layout: Layout,
+    observed: Observed,
+    exact: bool,
 ) -> dict[str, Any]:
-    best, frozen = lowest(found), lax.stop_gradient(study)
-    at = linearise(frozen, best.x)
+    (best, kept), frozen = member((found, kept), lowest_index(found)), lax.stop_gradient(study)
+    at = linearise(frozen, best.x, kept)
     # On a CPU a batched LAPACK call waits for the pool of threads that it runs on, so chunks of
     # fits on every core would wait for each other for ever. One fit at a time makes no such call.
     on_cpu = jax.default_backend() == "cpu"

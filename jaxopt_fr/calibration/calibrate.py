@@ -24,11 +24,13 @@ from ..losses import Loss
 from ..noise import Law
 from ..ode.failure import with_failure_explained
 from ..tracing import kernel
+from ..tracing.record import is_plain_call
 from .assembly import assemble
 from .coordinates import FreeLayout
 from .descent import Descent, horizons, run_all
 from .fit import Fit
 from .likelihood.reading import choose_noise, read_likelihood
+from .linearisation import is_worth_keeping
 from .objective import Objective
 from .reading import read_coordinates, read_model, read_prior, read_starts, require_enough_data
 from .regularisation import Tikhonov, regularised
@@ -172,7 +174,8 @@ def calibrate(
     still = frozen(study)
     stages = horizons(likelihood.elapsed, unknowns) if horizon else ()
     points = _starts(still, starts, key, layout)
-    found = run_all(Descent(still, stages), points, mesh, progress, checkpoint)
+    keeps = is_plain_call(study, points) and is_worth_keeping(study, len(points))
+    found = run_all(Descent(still, stages, keeps), points, mesh, progress, checkpoint)
     fit = assemble(study, found, layout, observed, hessian == "exact")
     return fit.replace(result=with_failure_explained(fit.result, traced, layout))
 

@@ -12,14 +12,16 @@ from ..aliases import FilePath, PyTree
 from ..core.convergence.criterion import Criterion
 from ..core.loop import Limits
 from ..core.result import Result
+from ..core.status import Status
 from ..driver.deferral import with_review_on_demand
 from ..driver.parallel import map_in_parallel
 from ..driver.starts import lowest
-from ..driver.task import search
+from ..driver.task import is_brief, search
 from ..linalg.basics import divide
 from ..tracing.batching import execute
 from ..tracing.record import Record, static
 from .likelihood.reading import finest_smoothing
+from .linearisation import Keeping, in_parameters
 from .study import Study
 
 _HORIZONS = (1 / 8, 1 / 4, 1 / 2)
@@ -28,21 +30,29 @@ _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 1e-3, 30
 # A corner is first rounded over this share of the noise level. Each stage narrows it about
 # tenfold, which leaves the last fit within reach of Newton's method.
 _WIDEST_SMOOTHING = 0.3
+# The data seldom determine more rates of an ODE than this. Some stop then needs a review, and to
+# try first without one would compile the integrator twice.
+_SLOPPY = 8
 
 
-def descend(study: Study, start: Array) -> Result:
+def descend(study: Study, start: Array, review: Array | bool = True, keeps: bool = False) -> Result:
     """One fit. Its result is flat, and in the units of the free parameters."""
     lower, upper = study.box()
     start = jnp.clip(start, lower, upper)
     coordinates, scoring = study.coordinates.replace(anchor=start), study.solver.needs_residuals
     task = study.task(start, scoring=scoring)
-    found = search(task, study.solver, coordinates.encode(start), None, study.limits)
+    solver: Any = study.solver
+    if keeps:
+        solver = Keeping(solver, task.objective, study.likelihood.elapsed.size)  # type: ignore[arg-type]
+    found = search(task, solver, coordinates.encode(start), None, study.limits, review)
     found = study.form(scoring).reported(found, coordinates.guess)
     x = coordinates.decode(found.x)
     if task.lower is not None:
         x = jnp.where(found.x >= task.upper, upper, jnp.clip(x, lower, upper))
         x = jnp.where(found.x <= task.lower, lower, x)
     slope = jnp.where(coordinates.logged, x, 1)
+    if keeps:
+        found = found.replace(aux=in_parameters(found.aux, found.x, x, slope))
     multipliers = found.multipliers
     multipliers = multipliers.replace(
         lower=divide(multipliers.lower, slope), upper=divide(multipliers.upper, slope)
@@ -59,15 +69,17 @@ def run_all(
 ) -> Any:
     """Map a job over its inputs. It holds a `study`, and what it returns has a `status`."""
 
-    def run(limits: Limits) -> Any:
+    def run(limits: Limits, first: Any = None) -> Any:
         limited = job.replace(study=job.study.replace(limits=limits))
-        return map_in_parallel(limited, inputs, mesh, progress, checkpoint)
+        known = None if first is None else (first, np.asarray(first.status) != Status.RUNNING)
+        return map_in_parallel(limited, inputs, mesh, progress, checkpoint, known)
 
-    limits = job.study.limits
+    study = job.study
+    sloppy = study.model.program.prefers_forward and sum(study.coordinates.free) > _SLOPPY
     # A checkpoint belongs to one program, so its run cannot be tried first without the review.
-    return (
-        run(limits) if checkpoint is not None else with_review_on_demand(run, limits, (job, inputs))
-    )
+    if checkpoint is not None or sloppy:
+        return run(study.limits)
+    return with_review_on_demand(run, study.limits, (job, inputs))
 
 
 def horizons(elapsed: Any, parameters: int) -> tuple[float, ...]:
@@ -88,14 +100,21 @@ class Descent(Record):
 
     An oscillating model that slips a period has a local minimum there. Early data alone cannot
     slip, and each stage leaves the next one in phase. Under a law with a corner, each of the two
-    fits ends with stages that sharpen it.
+    fits ends with stages that sharpen it. With `keeps`, the result's `aux` holds the model's
+    linearisation too.
     """
 
     study: Study
     stages: tuple[float, ...] = static(default=())
+    keeps: bool = static(default=False)
 
     def __call__(self, start: Array) -> Result:
         return execute(Descent.search, self, start, fast=self.study.fast)
+
+    def is_brief(self, starts: Array) -> bool:
+        study = self.study
+        simple = len(starts) == 1 and study.objective.is_least_squares
+        return simple and is_brief(study.task(), study.solver, starts)
 
     def _plan(self, dtype: Any) -> list[_Stage]:
         widths = [0.0]
@@ -110,7 +129,7 @@ class Descent(Record):
     def search(self, start: Array) -> Result:
         study, limits, plan = self.study, self.study.limits, self._plan(start.dtype)
         if len(plan) == 1:
-            return descend(study, start)
+            return descend(study, start, keeps=self.keeps)
 
         def run(x: Array, stage: _Stage) -> tuple[Array, Result]:
             rough, tol = stage.horizon < 1, limits.tol
@@ -122,7 +141,8 @@ class Descent(Record):
             )
             likelihood = study.likelihood.until(stage.horizon).smoothed(stage.smoothing)
             posed = study.with_likelihood(likelihood)
-            found = descend(posed.replace(limits=limits.replace(tol=tol, max_iter=budget)), x)
+            posed = posed.replace(limits=limits.replace(tol=tol, max_iter=budget))
+            found = descend(posed, x, ~rough, self.keeps)
             return jnp.where(stage.last > 0, start, found.x), found
 
         # All stages share one compiled solve.

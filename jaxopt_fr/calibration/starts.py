@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..linalg.basics import tiny
+from ..tracing.compiling import compiled
 from .study import Study
 
 # How far from the guess an unbounded log parameter is sampled, as a logarithm.
@@ -19,7 +20,7 @@ _NO_BOUND = 1e19
 _LOG_DEPTH = 14.0
 
 
-@partial(jax.jit, static_argnames="count")
+@partial(compiled, static_argnames=("count",), is_brief=lambda *_: True)
 def sample_starts(study: Study, count: int, seed: Any) -> Array:
     """The guess, then a Latin hypercube: between two bounds if there are, else around the guess."""
     guess = jnp.clip(study.coordinates.pick(study.coordinates.guess), *study.box())

@@ -35,7 +35,7 @@ class Limits(Record):
 
 
 class TentativeLimits(Limits):
-    """Limits under which a stop that needs a second look is left `RUNNING`, for the caller to redo."""
+    """Limits under which a stop that needs a second look is left `RUNNING`, to be redone."""
 
 
 class _Carry(NamedTuple):

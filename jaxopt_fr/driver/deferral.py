@@ -15,13 +15,15 @@ from ..core.status import Status
 from ..tracing.record import is_plain_call
 
 
-def with_review_on_demand(
-    solve: Callable[[Limits], Result], limits: Limits, inputs: PyTree
-) -> Result:
-    """`solve(limits)`, where `inputs` is all else that it depends on. The result may be a batch."""
+def with_review_on_demand(solve: Callable[..., Result], limits: Limits, inputs: PyTree) -> Result:
+    """`solve(limits)`, where `inputs` is all else that it depends on. The result may be a batch.
+
+    A second try is `solve(limits, first)`, and need only redo the members that are `RUNNING`.
+    """
     # A callback would see the first iterations twice.
     if limits.callback is None and is_plain_call(inputs, limits):
         found = solve(TentativeLimits(**vars(limits)))
         if not np.any(np.asarray(found.status) == Status.RUNNING):
             return found
+        return solve(limits, found)
     return solve(limits)

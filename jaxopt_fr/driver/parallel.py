@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from ..aliases import FilePath, PyTree
 from ..tracing.compiling import compiled
 from ..tracing.digest import digest
+from ..tracing.notice import compiling, noticed
 from ..tracing.record import is_plain_call
 from ..tracing.workload import workload
 from .checkpoint import Ledger
@@ -59,10 +60,12 @@ def map_in_parallel(
     mesh: Mesh | None = None,
     progress: bool = True,
     checkpoint: FilePath | None = None,
+    known: tuple[PyTree, np.ndarray] | None = None,
 ) -> PyTree:
     """`vmap(job)(inputs)`, for a job that is a callable pytree such as a `Traced`.
 
     With `checkpoint`, finished rows are kept in that file, and those found there are not run.
+    Nor are those of `known`, which is earlier results and a mask of the rows that stand.
     """
     count = len(jax.tree.leaves(inputs)[0])
     mesh = _flat_mesh(mesh)
@@ -83,11 +86,16 @@ def map_in_parallel(
     traced = _one.trace(job, jax.tree.map(lambda leaf: leaf[0], inputs))
     leaves, structure = jax.tree.flatten(traced.out_info)
     ledger = Ledger(count, leaves, writes=jax.process_index() == 0)
+    if known is not None:
+        ledger.enter(
+            np.flatnonzero(known[1]), [np.asarray(v)[known[1]] for v in jax.tree.leaves(known[0])]
+        )
     if checkpoint is not None:
         ledger.keep_in(checkpoint, digest(traced.jaxpr, jax.tree.leaves((job, inputs))))
 
     def compiled_for(size: int) -> Any:
-        return _run.lower(job, _rows(inputs, np.arange(1), size), mesh).compile()
+        with noticed():
+            return _run.lower(job, _rows(inputs, np.arange(1), size), mesh).compile()
 
     if not ledger.done.all():
         plans = _PLANS.setdefault(traced.jaxpr, {})
@@ -120,6 +128,7 @@ def _one(job: Any, row: PyTree) -> PyTree:
 
 
 def _batch(job: Any, inputs: PyTree, mesh: Mesh | None) -> PyTree:
+    compiling(_batch.__name__)
     batch = jax.vmap(_one, (None, 0))
     if mesh is None:
         return batch(job, inputs)
@@ -134,8 +143,12 @@ def _batch(job: Any, inputs: PyTree, mesh: Mesh | None) -> PyTree:
     return sharded(job, inputs)
 
 
+def _is_brief(job: Any, inputs: PyTree, mesh: Mesh | None) -> bool:
+    return hasattr(job, "is_brief") and job.is_brief(inputs)
+
+
 _run = jax.jit(_batch, static_argnames="mesh")
-_run_whole = compiled(_batch, static_argnames=("mesh",))
+_run_whole = compiled(_batch, static_argnames=("mesh",), is_brief=_is_brief)
 
 
 def _flat_mesh(mesh: Any) -> Mesh | None:

@@ -79,7 +79,7 @@ def pose_and_solve(
 
     def run(limits: Limits) -> Result:
         return with_review_on_demand(
-            lambda until: solve(
+            lambda until, *_: solve(
                 task, solver, start, scale, until, layout.bare, kernel.is_enabled()
             ),
             limits,

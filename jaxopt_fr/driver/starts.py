@@ -1,6 +1,7 @@
 """Solves from many starts: running them, ranking them and grouping their minima."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -55,7 +56,7 @@ class Multistart(Record):
         x, fun = jax.device_get((self.results.x, np.asarray(self.results.fun)))
         columns = [np.reshape(v, (fun.size, -1)) for v in jax.tree.leaves(x) if is_numeric(v)]
         groups = _cluster(np.concatenate(columns, axis=1), fun, np.asarray(self.results.success))
-        return [Minimum(_member(x, first), float(fun[first]), hits) for first, hits in groups]
+        return [Minimum(member(x, first), float(fun[first]), hits) for first, hits in groups]
 
     def __repr__(self) -> str:
         if not (
@@ -102,23 +103,26 @@ def solve_from_starts(
     return Multistart(complete(results), complete(_best(results)))
 
 
-@compiled
+@partial(compiled, is_brief=lambda results: True)
 def _best(results: Result) -> Result:
     return lowest(results, success_first=True)
 
 
 def lowest(results: Result, *, success_first: bool = False) -> Result:
     """The best of stacked results: feasible, then lowest. Success breaks a tie to rounding."""
+    return member(results, lowest_index(results, success_first=success_first))
+
+
+def lowest_index(results: Result, *, success_first: bool = False) -> Array:
     success, slack = results.success, epsilon(results.fun) ** 0.5
     fun = jnp.where(jnp.isnan(results.fun), jnp.inf, jax.lax.stop_gradient(results.fun))
     violation = jnp.where(success, 0, jnp.where(fun < jnp.inf, results.violation, jnp.inf))
     fun = jnp.where(violation <= jnp.maximum(jnp.nanmin(violation), slack), fun, jnp.inf)
     tied = success & (success_first | (fun <= jnp.min(fun) + slack * jnp.abs(jnp.min(fun))))
-    index = jnp.argmin(jnp.where(tied | ~jnp.any(tied), fun, jnp.inf))
-    return jax.tree.map(lambda leaf: leaf[index], results)
+    return jnp.argmin(jnp.where(tied | ~jnp.any(tied), fun, jnp.inf))
 
 
-def _member(tree: PyTree, index: int) -> PyTree:
+def member(tree: PyTree, index: Array | int) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index] if is_numeric(leaf) else leaf, tree)
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .basics import SMALL, diagonal, divide, epsilon, largest, matmul, outer
+from .dense import triangularise
 
 _JACOBI_LIMIT = 16
 _MAX_SWEEPS = 30
@@ -36,6 +37,32 @@ def _jacobi(matrix: Array) -> tuple[Array, Array]:
     start = ((matrix + matrix.T) / 2, identity, jnp.int32(0))
     rotated, vectors, _ = lax.while_loop(coupled, _rotate_pairs, start)
     return diagonal(rotated), vectors
+
+
+def right_singular(matrix: Array) -> tuple[Array, Array]:
+    """A tall matrix's singular values, in no set order, and its right vectors as columns.
+
+    A small one gets one-sided Jacobi rotations, since the first call of LAPACK imports SciPy.
+    """
+    n, eps = matrix.shape[1], epsilon(matrix)
+    if n > _JACOBI_LIMIT:
+        _, values, rows = jnp.linalg.svd(matrix, full_matrices=False)
+        return values, rows.T
+    identity = jnp.eye(n, dtype=matrix.dtype)
+
+    def with_gram(stacked: Array, rounds: Array) -> tuple[Array, Array, Array]:
+        return matmul(stacked[:n].T, stacked[:n]), stacked, rounds
+
+    def coupled(carry: tuple[Array, Array, Array]) -> Array:
+        gram, _, rounds = carry
+        size = jnp.sqrt(diagonal(gram) + eps**2 * largest(gram))
+        above = (jnp.abs(gram) > n * eps * outer(size, size)) & (identity == 0)
+        return jnp.any(above) & (rounds < _MAX_SWEEPS * n)
+
+    upper = triangularise(matrix.T, jnp.zeros_like(matrix[:, 0]))[0]
+    start = with_gram(jnp.concatenate([upper, identity]), jnp.int32(0))
+    gram, stacked, _ = lax.while_loop(coupled, lambda c: with_gram(*_rotate_pairs(c)[1:]), start)
+    return jnp.sqrt(diagonal(gram)), stacked[n:]
 
 
 def _rotate_pairs(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -39,7 +39,7 @@ def for_kernel(jaxpr: Any) -> Any:
 def _substitute(eqn: JaxprEqn) -> JaxprEqn | None:
     name = eqn.primitive.name
     avals: list[Any] = [var.aval for var in eqn.invars]
-    function: Callable[..., Array]
+    function: Callable[..., Any]
     if name in _REDUCERS and eqn.params["axes"] and avals[0].size >= _LIBRARY_REDUCTION:
         function = partial(_reduce, name=name, axes=eqn.params["axes"])
     elif name in INLINED:

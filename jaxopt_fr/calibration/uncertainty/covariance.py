@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from ...core.result import Result
 from ...linalg.basics import divide, epsilon, matmul, outer
+from ...linalg.eigen import eigh, right_singular
 from ..likelihood.term import FittedNoise
 from ..likelihood.whole import AnyTerm
 from ..study import Study
@@ -147,12 +148,12 @@ def _decompose(study: Study, columns: Array, x: Array, units: Array) -> tuple[Ar
     held = _held_directions(study, x, units)
     allowed = jnp.eye(x.size, dtype=x.dtype) - held
     jacobian = jnp.concatenate([matmul(columns.T, allowed), held])
-    _, singular, rows = jnp.linalg.svd(jacobian, full_matrices=False)
+    singular, axes = right_singular(jacobian)
     # A formula's Jacobian is right to rounding, which lets it resolve a badly centred predictor.
     program, cutoff = study.model.program, epsilon(x) ** 0.75
     if program.prefers_forward or not program.is_plain:
         cutoff = max(cutoff, _SIMULATION_ACCURACY)
-    vectors, kept = matmul(allowed, rows.T), singular > cutoff * singular[0]
+    vectors, kept = matmul(allowed, axes), singular > cutoff * jnp.max(singular)
     root = vectors * jnp.where(kept, divide(1.0, singular), 0)[None, :]
     rank = jnp.sum(kept, dtype=x.dtype) - jnp.round(jnp.trace(held))
     return root, jnp.where(kept[None, :], 0, vectors), rank
@@ -160,7 +161,7 @@ def _decompose(study: Study, columns: Array, x: Array, units: Array) -> tuple[Ar
 
 def _refine(basis: Array, matrix: Array, null: Array | None) -> tuple[Array, Array, Array]:
     """The same, from the information in a basis where it is near the identity."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     kept = values > epsilon(values) ** 0.75 * jnp.maximum(jnp.max(values), 1)
     vectors = matmul(basis, vectors)
     root = vectors * jnp.where(kept, lax.rsqrt(jnp.where(kept, values, 1)), 0)[None, :]
@@ -168,7 +169,7 @@ def _refine(basis: Array, matrix: Array, null: Array | None) -> tuple[Array, Arr
     sizes = jnp.linalg.norm(lost, axis=0, keepdims=True)
     lost = jnp.where(sizes > least, divide(lost, sizes), 0)
     lost = lost if null is None else jnp.concatenate([lost, null], axis=1)
-    span, singular, _ = jnp.linalg.svd(lost, full_matrices=False)
+    singular, span = right_singular(lost.T)
     return root, jnp.where((singular > least)[None, :], span, 0), jnp.sum(kept, dtype=basis.dtype)
 
 

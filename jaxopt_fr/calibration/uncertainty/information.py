@@ -12,11 +12,13 @@ from ...core.problem import Problem
 from ...core.result import Result
 from ...inputs.trees import ravel
 from ...linalg.basics import divide, dot, epsilon, matmul, outer
+from ...linalg.eigen import eigh
 from ...tracing.batching import execute
 from ...tracing.modes import jacobian_columns
 from ..likelihood.density import DensityTerm
 from ..likelihood.squares import SquaresTerm
 from ..likelihood.whole import AnyTerm, Levels
+from ..linearisation import Linearisation
 from ..study import Study
 
 
@@ -52,7 +54,11 @@ def value_and_columns(
     return values[0], divide(rises, jnp.diagonal(ahead - behind)[:, None])
 
 
-def linearise(study: Study, x: Array) -> Optimum:
+def linearise(study: Study, x: Array, kept: Linearisation | None = None) -> Optimum:
+    def completed(study: Study, x: Array, prediction: Array, columns: Array) -> Optimum:
+        levels = study.likelihood.estimate(study.coordinates(x), prediction)
+        return Optimum(x, prediction, columns, levels)
+
     def evaluate(study: Study, x: Array) -> Optimum:
         count = study.likelihood.elapsed.size
         tall = not isinstance(count, int) or x.size <= count
@@ -61,9 +67,10 @@ def linearise(study: Study, x: Array) -> Optimum:
         prediction, columns = value_and_columns(
             study, model, x, forward if study.model.program.modes.first else None
         )
-        levels = study.likelihood.estimate(study.coordinates(x), prediction)
-        return Optimum(x, prediction, columns, levels)
+        return completed(study, x, prediction, columns)
 
+    if kept is not None:
+        return execute(completed, study, x, kept.prediction, kept.columns, fast=study.fast)
     return execute(evaluate, study, x, fast=study.fast)
 
 
@@ -91,7 +98,7 @@ def belief_columns(study: Study, at: Optimum) -> Array:
         return jnp.zeros((x.size, 0), x.dtype)
     hessian = Problem(lambda v: prior.in_any_mode(study.coordinates(v))).hessian(x)
     sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
-    values, vectors = jnp.linalg.eigh(divide(hessian, outer(sizes, sizes)))
+    values, vectors = eigh(divide(hessian, outer(sizes, sizes)))
     values = jnp.where(jnp.abs(values) > epsilon(x) ** 0.75, jnp.abs(values), 0)
     return sizes[:, None] * vectors * jnp.sqrt(values)[None, :]
 

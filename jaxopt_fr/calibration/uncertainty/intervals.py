@@ -1,5 +1,6 @@
 """Quantiles, and confidence intervals from standard errors."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ...aliases import Scalar
+from ...tracing.compiling import compiled
 from ...tracing.record import is_concrete
 from ..coordinates import Coordinates
 from .covariance import Uncertainty, effective_sample
@@ -88,7 +90,7 @@ def effective_zero(coordinates: Coordinates, error: np.ndarray) -> np.ndarray:
     return np.where(coordinates.logged & (error < np.inf), floor, -np.inf).astype(error.dtype)
 
 
-@jax.jit
+@partial(compiled, is_brief=lambda *_: True)
 def wald_interval(
     coordinates: Coordinates, box: Any, x: Array, error: Array, critical: Array, vanished: Array
 ) -> tuple[Array, Array]:
