@@ -25,6 +25,7 @@ nav:
   - noise.md
   - saving.md
   - constraints.md
+  - integers.md
   - derivatives.md
   - batches.md
   - status.md

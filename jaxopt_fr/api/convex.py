@@ -7,6 +7,7 @@ from ..cones import Cone
 from ..core.result import Result
 from ..core.solver import Solver
 from ..driver.convex import solve_in_cones, solve_polyhedral
+from ..driver.integer import has_integers, solve_with_integers
 
 
 def solve_lp(
@@ -20,6 +21,7 @@ def solve_lp(
     solver: Solver | None = None,
     tol: Scalar | None = None,
     max_iter: int | None = None,
+    integrality: ArrayLike = None,
 ) -> Result:
     """Minimise cᵀx subject to Ax = b, Gx ≤ h and the bounds. Variables are free by default.
 
@@ -35,6 +37,10 @@ def solve_lp(
         solver: `Simplex()` for a vertex, or `InteriorPoint()` with its `initial_barrier`.
         tol: The relative size allowed to the residuals and the gap; near 1e-10 by default.
         max_iter: The most iterations to take.
+        integrality: A boolean for each variable, true if it is an integer. The method is then
+            branch and bound, with cuts, on a dual simplex. `max_iter` counts nodes, and `tol` is
+            the relative gap to accept. Derivatives and duals hold the integers fixed. It is dense,
+            and meant for a few hundred rows: give larger programs to HiGHS.
 
     Returns:
         A `Result` with the duals in `multipliers`, the duality `gap`, and a `certificate` if the
@@ -49,6 +55,8 @@ def solve_lp(
         >>> print(found.x.round(6), found.multipliers.ineq.round(6))
         [300. 200.] [1. 2.]
     """
+    if has_integers(integrality, c):
+        return solve_with_integers(c, (A, b), (G, h), bounds, integrality, solver, tol, max_iter)
     return solve_polyhedral(None, c, "c", (A, b), (G, h), bounds, solver, tol, max_iter)
 
 

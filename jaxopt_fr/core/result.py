@@ -8,7 +8,7 @@ from jax import Array
 
 from ..aliases import PyTree
 from ..tracing.record import Record, is_concrete, static
-from .status import Status, batch_message, explain_integration
+from .status import Status, batch_message, explain_branching, explain_integration
 from .versioned import versioned
 
 _INTEGRATION_ADVICE = (
@@ -77,10 +77,11 @@ class Result(Record):
         aux: The function's second output at x, with `has_aux`.
         history: The stacked `Iterate`s, with `history`.
         hessian: The last model of the Hessian, from solvers that hold one.
-        gap: The duality gap of a convex program.
+        gap: The duality gap of a convex program. With integers, no point is below `fun - gap`.
         certificate: The `Certificate` of a convex program.
         integration: The status and the time at which an ODE's solve ended, as two numbers, where
             the `message` needs them. Otherwise it is NaN or None.
+        discrete: Whether some variables are integers.
 
     `x`, `fun`, `multipliers` and `aux` are differentiable; the other fields count as constants.
     """
@@ -101,6 +102,7 @@ class Result(Record):
     certificate: Any = None
     integrates: bool = static(default=False)
     integration: Array | None = None
+    discrete: bool = static(default=False)
 
     @property
     def success(self) -> Array:
@@ -119,6 +121,8 @@ class Result(Record):
         measured = f"optimality {optimality}, violation {violation}"
         if self.integration is not None and not np.isnan(self.integration[0]):
             return self._explain_integration(Status(int(self.integration[0])), self.integration[1])
+        if self.discrete and self.gap is not None:
+            return explain_branching(status, int(self.nit), float(self.gap))
         if status == Status.NON_FINITE:
             advice = _INTEGRATION_ADVICE if self.integrates else ""
             if int(self.nit) == 0:

@@ -66,6 +66,24 @@ def explain_integration(status: Status, time: float) -> str:
     return f"The integration reached {reason}, t = {time:.10g}."
 
 
+def explain_branching(status: Status, nodes: int, gap: float) -> str:
+    """Why the search of an integer program ended."""
+    known = f"The best integer point found may be {gap:.3g} above the optimum (`gap`)."
+    known = known if np.isfinite(gap) else "No integer point was found, so `x` is not a solution."
+    return {
+        Status.CONVERGED: f"Proved optimal after {nodes} nodes (gap {gap:.3g}).",
+        Status.MAX_ITER: f"Reached max_iter = {nodes} nodes. {known} Raise max_iter, accept a"
+        " relative gap with tol, or use HiGHS.",
+        Status.INFEASIBLE: "No point meets the constraints, the bounds and the integrality.",
+        Status.UNBOUNDED: "The objective decreases without limit. Check its sign, or add bounds.",
+        Status.NON_FINITE: "The program's data hold NaN or infinity (non-finite).",
+    }.get(
+        status,
+        f"Rounding, or the depth of the search, left a part of it undecided. {known} Give the"
+        " integers tight bounds, shrink very large coefficients, and use float64.",
+    )
+
+
 def batch_message(status: Array) -> str | None:
     """A count of each status in a batch, or None for a single one."""
     if not is_concrete(status):

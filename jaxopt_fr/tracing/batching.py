@@ -29,16 +29,21 @@ Levels = tuple[tuple[bool, ...], ...]
 
 
 def execute(
-    function: Callable[..., PyTree], *args: PyTree, fast: bool, in_turn: bool = False
+    function: Callable[..., PyTree],
+    *args: PyTree,
+    fast: bool,
+    in_turn: bool = False,
+    any_size: bool = False,
 ) -> PyTree:
     """Call a function as one unit. Nothing is differentiated through it.
 
     `fast` allows a kernel. `in_turn` runs a batch one member at a time on every platform.
+    `any_size` suits a loop that holds large arrays, and touches little of them at a time.
     """
     args = lax.stop_gradient(args)
     jaxpr, output = jax.make_jaxpr(function, return_shape=True)(*args)
     leaves = jax.tree.leaves(args)
-    native = fast and kernel.fits(jaxpr)
+    native = fast and kernel.fits(jaxpr, any_size)
     # JAX cannot batch a loop over the explicit axis of a mesh, and the primitive can.
     deferred = native or ((in_turn or has_explicit_mesh()) and not opened(jaxpr).effects)
     if deferred and is_concrete(jaxpr.consts) and can_batch():

@@ -186,12 +186,12 @@ def _marker() -> Callable[..., Array] | None:
     return set_xla_metadata
 
 
-def fits(jaxpr: Any) -> bool:
-    """Whether a kernel can hold this program."""
-    return not jaxpr.effects and all(map(_is_safe, equations(jaxpr)))
+def fits(jaxpr: Any, any_size: bool = False) -> bool:
+    """Whether a kernel can hold this program, and unless `any_size`, whether it should."""
+    return not jaxpr.effects and all(_is_safe(eqn, any_size) for eqn in equations(jaxpr))
 
 
-def _is_safe(eqn: JaxprEqn) -> bool:
+def _is_safe(eqn: JaxprEqn, any_size: bool) -> bool:
     name = eqn.primitive.name
     if name not in SAFE_PRIMITIVES:
         return False
@@ -201,12 +201,16 @@ def _is_safe(eqn: JaxprEqn) -> bool:
             "biu"
         )
         # A symbolic size, as in an export, could be any.
-        if not ordinary or not isinstance(aval.size, int) or aval.size > _MAX_ARRAY:
+        if (
+            not ordinary
+            or not isinstance(aval.size, int)
+            or (aval.size > _MAX_ARRAY and not any_size)
+        ):
             return False
     if name.startswith("scatter"):
         # XLA turns a scatter at a single place into a slice update, and no other.
         return math.prod(avals[1].shape[:-1]) == 1
-    if name == "dot_general":
+    if name == "dot_general" and not any_size:
         (contracted, _), _ = eqn.params["dimension_numbers"]
         return avals[2].size * math.prod(avals[0].shape[i] for i in contracted) <= _MAX_PRODUCT
     return True

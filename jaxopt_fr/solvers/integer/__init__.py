@@ -1,0 +1,1 @@
+"""Integer linear programs: branch and bound, with cuts, on a dual simplex."""
