@@ -1,11 +1,12 @@
 """What a residual costs in place of ½r², to pass as `loss`.
 
 A loss ρ is applied by replacing r with sign(r)·√(2ρ(r)). The problem stays one of least squares,
-so every solver and the implicit derivative work unchanged.
+so every solver and the implicit derivative work unchanged. `L1` and `Minimax` have kinks, and
+go to `CompositeTrust` instead.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,11 +16,16 @@ from .inputs.options import require, require_positive
 from .linalg.basics import epsilon
 from .tracing.record import Record, static
 
-__all__ = ["Cauchy", "Huber", "PNorm", "SoftL1"]
+__all__ = ["L1", "Cauchy", "Huber", "Minimax", "PNorm", "SoftL1"]
 
 
 class Loss(Record):
-    """The base of the losses. Calling one gives ρ(r), entry by entry."""
+    """The base of the losses. Calling one gives ρ(r), entry by entry.
+
+    `norm` is 1 or infinity if the fit minimises that norm of the residuals themselves.
+    """
+
+    norm: ClassVar[float | None] = None
 
     def transform(self, r: Array) -> Array:
         raise TypeError(f"{type(self).__name__} must define transform(r).")
@@ -80,6 +86,37 @@ class PNorm(Loss):
         return r * (2 / self.p) ** 0.5 * (r**2 + self.smoothing**2) ** ((self.p - 2) / 4)
 
 
+class L1(Loss):
+    """|r|: least absolute deviations, which resist outliers as a median does. Its name is "l1".
+
+    The fit passes exactly through some of the data, usually as many as there are parameters.
+    """
+
+    norm = 1.0
+
+    def transform(self, r: Array) -> Array:
+        return jnp.sign(r) * jnp.sqrt(2 * jnp.abs(jnp.where(r == 0, 1, r)))
+
+    def __call__(self, r: Array) -> Array:
+        return jnp.abs(jnp.asarray(r))
+
+
+class Minimax(Loss):
+    """The largest |r|, in place of a sum: Chebyshev's fit. Its name is "minimax".
+
+    Use it to bound the worst error of an approximation. A few extreme data decide the fit, so
+    `calibrate` gives it no standard errors, and its other statistics are those of squares.
+    """
+
+    norm = float("inf")
+
+    def transform(self, r: Array) -> Array:
+        return r
+
+    def __call__(self, r: Array) -> Array:
+        return jnp.abs(jnp.asarray(r))
+
+
 class _Function(Loss):
     cost: Callable[[Array], Array] = static()
 
@@ -90,7 +127,14 @@ class _Function(Loss):
         return r * jnp.sqrt(2 * self.cost(safe) / safe**2)
 
 
-_NAMED = {"linear": None, "huber": Huber(), "soft_l1": SoftL1(), "cauchy": Cauchy()}
+_NAMED = {
+    "linear": None,
+    "huber": Huber(),
+    "soft_l1": SoftL1(),
+    "cauchy": Cauchy(),
+    "l1": L1(),
+    "minimax": Minimax(),
+}
 
 
 def as_loss(loss: Any) -> Loss | None:
@@ -104,3 +148,8 @@ def as_loss(loss: Any) -> Loss | None:
         f"`loss` must be an object such as jo.losses.Huber(1.0), one of {list(_NAMED)}, or a"
         f" function of the residuals, not {loss!r}."
     )
+
+
+def norm_of(loss: Any) -> float | None:
+    chosen = as_loss(loss)
+    return None if chosen is None else chosen.norm

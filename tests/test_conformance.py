@@ -50,6 +50,7 @@ def smooth(solver):
 
     def solve(x0, p, spy, **options):
         bounds = (-9, CEILING) if bounded else None
+        options |= {"loss": "l1"} if "norm" in solver.handles else {}
         if solver.needs_residuals:
             return jo.least_squares(lambda x: residuals(spy(x), p), x0, bounds=bounds, **options)
         return jo.minimize(

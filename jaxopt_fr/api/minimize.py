@@ -9,6 +9,7 @@ from ..core.result import Iterate, Result
 from ..core.solver import Solver
 from ..driver.posing import pose_and_solve, read_interval, residuals_under
 from ..inputs.functions import as_scalar
+from ..losses import norm_of
 
 
 def minimize(
@@ -103,7 +104,8 @@ def least_squares(
         x0: The start, as an array or a pytree. It sets the precision.
         args: Further arguments of `residuals`, `eq` and `ineq`.
         loss: What each residual costs in place of ½r²: one of `jo.losses`, its SciPy name such as
-            "huber", or a nonnegative elementwise function of r.
+            "huber", or a nonnegative elementwise function of r. "l1" and "minimax" minimise Σ|r|
+            and max|r| exactly, by `CompositeTrust`.
         solver, bounds, eq, ineq, scale, prox: As in `minimize`.
         tol, max_iter, has_aux, history, callback: As in `minimize`.
 
@@ -123,7 +125,7 @@ def least_squares(
     return pose_and_solve(
         residuals, x0, args, name="residuals", kind="residuals", reduce=residuals_under(loss),
         solver=solver, bounds=bounds, eq=eq, ineq=ineq, scale=scale, tol=tol, max_iter=max_iter,
-        has_aux=has_aux, history=history, callback=callback, prox=prox,
+        has_aux=has_aux, history=history, callback=callback, prox=prox, norm=norm_of(loss),
     )  # fmt: skip
 
 

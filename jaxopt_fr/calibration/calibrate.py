@@ -91,6 +91,7 @@ def calibrate(
             it for positive rates. Results stay in the original units.
         fixed: Which parameters keep their guess, given like `log`.
         loss: A robust loss or a p-norm from `jo.losses`, applied to the errors over `sigma`.
+            "l1" and "minimax" are fitted exactly, by `CompositeTrust`.
         starts: A count, or starts stacked along a first axis. A count takes the guess, then a
             Latin hypercube: between the bounds where both are finite, else near the guess.
         key: The PRNG key or seed of that sample.
@@ -138,6 +139,11 @@ def calibrate(
     laws = choose_noise(noise, sigma, noise_covariance)
     traced, layout, observed, values = read_model(model, data, layout)
     likelihood = read_likelihood(values, observed, layout, laws, noise_covariance, loss)
+    if likelihood.norm and not (prior is None and regularisation is None and hessian != "exact"):
+        raise ValueError(
+            'An ℓ1 or minimax `loss` takes no `prior`, `regularisation` or hessian="exact". Use'
+            " noise=jo.noise.Laplace(), or the smooth jo.losses.PNorm."
+        )
     if hessian == "exact" and not traced.program.modes.second:
         raise TypeError('JAX cannot differentiate `model` twice, as hessian="exact" needs.')
     coordinates = read_coordinates(layout, start.astype(layout.dtype), log, fixed)
@@ -184,7 +190,8 @@ def with_solver(
     study: Study, layout: Layout, solver: Solver | None, tol: Tolerance, max_iter: int | None
 ) -> Study:
     """The study with the given solver or the default one, and its limits."""
-    if solver is None and not study.direct and study.eq is None and study.ineq is None:
+    plain = study.eq is None and study.ineq is None and study.likelihood.norm is None
+    if solver is None and not study.direct and plain:
         solver = solvers.LBFGS()
     free = study.coordinates.free
     solver = choose(study.task(scoring=True), sum(free), solver)

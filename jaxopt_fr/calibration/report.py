@@ -97,7 +97,9 @@ def _warnings(fit: Any, at_bound: np.ndarray) -> list[str]:
         )
     if at_bound.any():
         notes.append("An error bar at a bound is only indicative: use fit.profile().")
-    if findings.few_data and np.isfinite(fit.nll):
+    if fit._study.likelihood.norm == np.inf:
+        notes.append("A minimax fit has no standard errors: use fit.bootstrap().")
+    elif findings.few_data and np.isfinite(fit.nll):
         notes.append(
             "Warning: with so few data for this noise the intervals are approximate. Check them"
             " with fit.profile() or jo.twin_experiment."

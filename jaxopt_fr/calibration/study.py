@@ -43,6 +43,12 @@ class Study(Record):
     def with_likelihood(self, likelihood: Likelihood) -> "Study":
         return self.replace(objective=self.objective.replace(likelihood=likelihood))
 
+    def require_likelihood(self, what: str) -> None:
+        if self.likelihood.norm == float("inf"):
+            raise ValueError(
+                f"A minimax fit maximises no likelihood, so it has no {what}. Use fit.bootstrap()."
+            )
+
     def box(self) -> tuple[Array, Array]:
         if self.lower is None or self.upper is None:
             endless = jnp.full(sum(self.coordinates.free), jnp.inf, self.coordinates.guess.dtype)
@@ -78,6 +84,7 @@ class Study(Record):
             None if self.ineq is None else Composed(self.ineq, before),
             lower=lower,
             upper=upper,
+            norm=self.likelihood.norm,
         )
 
 

@@ -30,6 +30,7 @@ class Problem:
         scale: What each variable was divided by, if the user gave a scale.
         modes: The modes of differentiation that the functions allow.
         differenced: Whether their derivatives are differences, as a black box's are.
+        norm: 1 or infinity, if the objective is that norm of the residuals.
     """
 
     fun: Function | None = None
@@ -43,6 +44,7 @@ class Problem:
     scale: Array | None = None
     modes: Modes = Modes()
     differenced: bool = False
+    norm: float | None = None
     _kinds: list[np.ndarray] = dataclasses.field(
         default_factory=list, init=False, repr=False, compare=False
     )
@@ -59,10 +61,13 @@ class Problem:
         return self.eq is not None or self.ineq is not None
 
     def value(self, x: Array) -> Array:
-        if self.fun is not None:
-            return self.fun(x)
-        r = self.residual_vector(x)
-        return dot(r, r) / 2
+        return self.combine(self.residual_vector(x)) if self.fun is None else self.fun(x)
+
+    def combine(self, r: Array) -> Array:
+        """The objective that these residuals come to."""
+        if self.norm is None:
+            return dot(r, r) / 2
+        return jnp.sum(jnp.abs(r)) if self.norm == 1 else jnp.max(jnp.abs(r))
 
     def residual_vector(self, x: Array) -> Array:
         assert self.residuals is not None

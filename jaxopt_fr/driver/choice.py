@@ -32,6 +32,8 @@ def choose(task: Task, n: int, solver: Solver | None) -> Solver:
         raise ValueError(
             f"`solver` is {name}, which needs matrices: call jo.solve_lp or jo.solve_qp."
         )
+    if task.norm is not None:
+        _check_norm(task, solver)
     for feature in _features(task):
         if feature not in solver.handles:
             what = "find a root" if feature == "root" else f"honour `{feature}`"
@@ -57,6 +59,19 @@ def choose(task: Task, n: int, solver: Solver | None) -> Solver:
     return solver
 
 
+def _check_norm(task: Task, solver: Solver) -> None:
+    if others := [name for name in _features(task) if name != "bounds"]:
+        raise ValueError(
+            f"An ℓ1 or minimax `loss` takes `bounds`, but not `{others[0]}`. Use the smooth"
+            " jo.losses.PNorm, with p=1 or a large p."
+        )
+    if "norm" not in solver.handles:
+        raise ValueError(
+            f"`solver` is {type(solver).__name__}, which cannot follow the kinks of this `loss`."
+            " Use jo.solvers.CompositeTrust(), or leave `solver` out."
+        )
+
+
 def _features(task: Task) -> list[str]:
     given = {"bounds": task.lower, "eq": task.eq, "ineq": task.ineq, "prox": task.prox}
     features = [name for name, value in given.items() if value is not None]
@@ -77,6 +92,8 @@ def _default(task: Task, n: int) -> Solver:
     if black_box_accuracy(*task.functions) is not None:
         # A Hessian by differences takes 4n² calls.
         modes = modes._replace(second=False)
+    if task.norm is not None:
+        return solvers.CompositeTrust()
     if task.kind == "root":
         return solvers.NewtonRoot() if small_jacobian else solvers.NewtonKrylov()
     if task.prox is not None:
@@ -112,7 +129,9 @@ def _check_size(task: Task, n: int, solver: Solver) -> None:
     limit, name = solver.max_variables, type(solver).__name__
     if limit is None:
         return
-    if task.eq is not None or task.ineq is not None:
+    if task.norm is not None:
+        remedy = "Steihaug() and the smooth loss jo.losses.PNorm"
+    elif task.eq is not None or task.ineq is not None:
         remedy = "AugmentedLagrangian(inner=jo.solvers.LBFGS())"
     else:
         remedy = {"residuals": "Steihaug()", "root": "NewtonKrylov()"}.get(task.kind, "LBFGS()")

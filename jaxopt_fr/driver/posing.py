@@ -50,6 +50,7 @@ def pose_and_solve(
     eq: Any = None,
     ineq: Any = None,
     prox: Any = None,
+    norm: float | None = None,
 ) -> Result:
     layout, start = read_start(x0)
     objective, layout = trace_objective(
@@ -65,7 +66,7 @@ def pose_and_solve(
     constraints = (trace_constraint(f, n, layout, args) for f, n in ((eq, "eq"), (ineq, "ineq")))
     objective, eq, ineq = (confined(f, start, lower, upper) for f in (objective, *constraints))
     direct = layout.size <= DIRECT_LIMIT
-    task = Task(objective, kind, direct, eq, ineq, trace_prox(prox, layout), lower, upper)
+    task = Task(objective, kind, direct, eq, ineq, trace_prox(prox, layout), lower, upper, norm)
     if solver is scale is prox is None and kind == "scalar" and black_box_accuracy(objective):
         # The default is then a quasi-Newton method, which has no Hessian to take a scale from.
         scale = layout.unflatten(jax.lax.stop_gradient(typical_sizes(start)))
@@ -93,12 +94,12 @@ def pose_and_solve(
 
 
 def residuals_under(loss: LossLike) -> Reduce:
-    """The reduction to residuals whose half squares are the losses."""
+    """The reduction to residuals whose half squares are the losses, or to those under a norm."""
     chosen = as_loss(loss)
 
     def reduce(value: PyTree, x: jax.Array, layout: Layout) -> jax.Array:
         flat = as_residuals(value, x, layout)
-        return flat if chosen is None else chosen.transform(flat)
+        return flat if chosen is None or chosen.norm else chosen.transform(flat)
 
     return reduce
 

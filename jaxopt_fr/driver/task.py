@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..aliases import PyTree
-from ..core.implicit.conditions import Pieces, Solution, kink_conditions, optimality_conditions
+from ..core.implicit.conditions import Solution, conditions_for
 from ..core.implicit.rule import Conditions, attach, has_derivative
 from ..core.loop import Limits, run
 from ..core.problem import Problem
@@ -39,6 +39,7 @@ class Task(Record):
 
     `objective` returns a value and an auxiliary output. `kind` is "scalar", "interval",
     "residuals" or "root". `direct` differentiates any ODE in them by forward sensitivities alone.
+    `norm` is as in `Problem`.
     """
 
     objective: Function
@@ -49,6 +50,7 @@ class Task(Record):
     prox: Traced | None = None
     lower: Any = None
     upper: Any = None
+    norm: float | None = static(default=None)
 
     @property
     def functions(self) -> list[Function]:
@@ -100,6 +102,7 @@ class Task(Record):
             seeks_root=self.kind == "root",
             modes=self.modes,
             differenced=black_box_accuracy(*self.functions) is not None,
+            norm=self.norm,
         )
 
 
@@ -180,8 +183,7 @@ def with_derivatives(task: Task, found: Result) -> Result:
 
     def conditions(data: tuple[Task, Any], solution: Solution) -> Conditions:
         posed, sensitivity_data = data
-        rule = kink_conditions if isinstance(sensitivity_data, Pieces) else optimality_conditions
-        return rule(
+        return conditions_for(sensitivity_data)(
             posed.problem(any_mode=True),
             solution,
             lambda x: posed.objective.in_any_mode(x)[1] if has_aux else None,

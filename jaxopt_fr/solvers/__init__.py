@@ -13,6 +13,7 @@ from .convex.simplex import Simplex
 from .derivative_free.nelder_mead import NelderMead
 from .derivative_free.stochastic import GeneticAlgorithm, SimulatedAnnealing
 from .nonsmooth.bundle import Bundle
+from .nonsmooth.composite_trust import CompositeTrust
 from .nonsmooth.proximal_gradient import FISTA, ProjectedGradient, ProximalGradient
 from .nonsmooth.splitting import ADMM, DouglasRachford
 from .nonsmooth.subgradient import Subgradient
@@ -49,6 +50,7 @@ __all__ = [
     "Broyden",
     "Bundle",
     "Chord",
+    "CompositeTrust",
     "Conic",
     "ConjugateGradient",
     "CubicInterpolation",

@@ -89,6 +89,11 @@ def read_loss(given: Any, terms: tuple[AnyTerm, ...]) -> tuple[AnyTerm, ...]:
             "`loss` applies to one Normal or LogNormal `noise` whose `sigma` is no function."
             " Against outliers under other laws, use jo.noise.StudentT or Laplace."
         )
+    if loss.norm and terms[0].groups is not None:
+        raise ValueError(
+            'An ℓ1 or minimax `loss` cannot estimate `sigma="per_column"`. Give the levels, or use'
+            ' noise=jo.noise.Laplace("per_column").'
+        )
     if not is_built_in(loss, losses):
         vector, transform = (
             jax.ShapeDtypeStruct(terms[0].data.shape, terms[0].data.dtype),

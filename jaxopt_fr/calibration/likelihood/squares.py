@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...linalg.basics import divide, epsilon, matmul, tiny
-from ...losses import Loss
+from ...losses import Loss, norm_of
 from ...noise import Law, LogNormal, Normal
 from ...noise.special import HALF_LOG_TWO_PI
 from ...tracing.program import Traced
@@ -77,6 +77,8 @@ class SquaresTerm(Term):
 
     def residuals(self, prediction: Array) -> Array:
         """A vector whose norm is least where the likelihood is greatest."""
+        if norm_of(self.loss):
+            return jnp.where(self.count > 0, self.whiten(self.errors(prediction)), jnp.nan)
         r = self.standardised(prediction)
         if self.groups is not None:
             # Its squared norm becomes N times the geometric mean of the variances.

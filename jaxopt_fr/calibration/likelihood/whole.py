@@ -6,6 +6,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
+from ...losses import norm_of
 from ...tracing.record import Record
 from .density import DensityTerm
 from .squares import SquaresTerm
@@ -32,6 +33,11 @@ class Likelihood(Record):
         """The only term, if it is one of least squares."""
         first = self.terms[0]
         return first if len(self.terms) == 1 and isinstance(first, SquaresTerm) else None
+
+    @property
+    def norm(self) -> float | None:
+        """1 or infinity, if the loss is that norm of the whitened errors."""
+        return None if self.squares is None else norm_of(self.squares.loss)
 
     @property
     def data(self) -> Array:

@@ -13,6 +13,7 @@ from ...core.result import Result
 from ...inputs.trees import ravel
 from ...linalg.basics import divide, dot, epsilon, matmul, outer
 from ...linalg.eigen import eigh
+from ...losses import Minimax
 from ...tracing.batching import execute
 from ...tracing.modes import jacobian_columns
 from ..likelihood.density import DensityTerm
@@ -118,6 +119,9 @@ def robustness(term: AnyTerm, prediction: Array, levels: Array) -> Robustness:
     if not has_loss(term):
         return Robustness(term.counts, jnp.ones_like(term.counts))
     assert isinstance(term, SquaresTerm) and term.loss is not None
+    if isinstance(term.loss, Minimax):
+        # A few extremes decide the fit, so no normal limit describes it.
+        return Robustness(jnp.full_like(term.counts, jnp.nan), jnp.ones_like(term.counts))
     loss, white = term.loss, term.whiten(term.errors(prediction))
     influence = jax.grad(lambda r: jnp.sum(loss(r)))
     # ψ′ may be a spike, so it is averaged over the width of a kernel density estimate, n^(−1/5).

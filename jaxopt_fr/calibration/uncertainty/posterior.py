@@ -188,6 +188,7 @@ def sample(
     plan: Plan,
 ) -> Posterior:
     terms = study.likelihood.terms
+    study.require_likelihood("posterior")
     if study.eq is not None:
         raise ValueError(
             "A posterior on the surface `eq` has no density to sample. Use the equality to remove a"

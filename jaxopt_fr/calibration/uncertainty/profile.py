@@ -225,6 +225,7 @@ def profiles(
     points: int,
 ) -> dict[str, Profile]:
     """The profiles of some free parameters, each out to a little beyond its threshold."""
+    study.require_likelihood("profile")
     start, errors, thresholds = np.asarray(x), np.asarray(error), _thresholds(uncertainty, level)
     rises = {index: float(thresholds[index]) for index in chosen.values()}
     program = study.model.program

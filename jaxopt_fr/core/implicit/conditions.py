@@ -111,3 +111,48 @@ def kink_conditions(
         return found._replace(x=found.x[:n], ineq=solution.ineq, bound=found.bound[:n])
 
     return conditions._replace(outputs=outputs)
+
+
+class Face(NamedTuple):
+    """The norm's subgradient, which residuals are at a kink, and whether all of them vanish."""
+
+    subgradient: Array
+    kinked: Array
+    exact: Array
+
+
+def norm_conditions(
+    problem: Problem, solution: Solution, aux: Callable[[Array], PyTree], face: Face
+) -> Conditions:
+    """The KKT conditions of minimising the norm along its kinks, where it is smooth.
+
+    At a kink a residual stays zero in ℓ1, and level with the leading one in ℓ∞. A fit that is
+    exact moves as it would under least squares.
+    """
+    y, kinked = face.subgradient, face.kinked & ~face.exact
+    signs, lead = jnp.where(y < 0, -1, 1), jnp.arange(y.size) == jnp.argmax(jnp.abs(y))
+    if problem.norm == 1:
+        weights, tied = jnp.where(kinked, 0, y), kinked
+    else:
+        weights, tied = jnp.where(lead, signs, 0 * y), kinked & ~lead
+    slots = jnp.argsort(~tied)[: solution.x.size]
+
+    def value(x: Array) -> Array:
+        r = problem.residual_vector(x)
+        return jnp.where(face.exact, dot(r, r) / 2, dot(weights, r))
+
+    def ties(x: Array) -> Array:
+        r = problem.residual_vector(x)
+        return jnp.where(tied, signs * r - (0 if problem.norm == 1 else dot(weights, r)), 0)[slots]
+
+    smooth = Problem(value, eq=ties, lower=problem.lower, upper=problem.upper, modes=problem.modes)
+    lifted = solution._replace(eq=jnp.where(tied, jnp.abs(y), 0)[slots])
+    conditions = optimality_conditions(smooth, lifted, aux, solution.fun)
+    return conditions._replace(outputs=lambda z: conditions.outputs(z)._replace(eq=solution.eq))
+
+
+def conditions_for(sensitivity_data: object) -> Callable[..., Conditions]:
+    """The conditions that go with what a solver left for the derivative."""
+    if isinstance(sensitivity_data, Face):
+        return norm_conditions
+    return kink_conditions if isinstance(sensitivity_data, Pieces) else optimality_conditions

@@ -207,12 +207,19 @@ def _column_norms(factor: Array) -> Array:
 
 
 def _metric(problem: Problem, state: State, model: Linearisation) -> Array:
-    """One over each variable's size. A start at zero borrows the step that could cancel r."""
+    return relative_metric(problem, state, model.peak, jnp.sqrt(2 * state.origin.fun))
+
+
+def relative_metric(problem: Problem, state: State, peak: Array, misfit: Array) -> Array:
+    """One over each variable's size. A start at zero borrows the step that could cancel r.
+
+    `peak` holds the Jacobian's largest column norms so far, and `misfit` is the start's ‖r‖.
+    """
     if problem.scale is not None:
         return jnp.ones_like(state.x)
-    misfit, start = jnp.sqrt(2 * state.origin.fun), size_of(state.origin.x)
-    size = jnp.maximum(jnp.where(start == 0, divide(misfit, model.peak), start), size_of(state.x))
-    return divide(1.0, offset_free_size(size, state.x, state.origin.x, model.peak, misfit), 1.0)
+    start = size_of(state.origin.x)
+    size = jnp.maximum(jnp.where(start == 0, divide(misfit, peak), start), size_of(state.x))
+    return divide(1.0, offset_free_size(size, state.x, state.origin.x, peak, misfit), 1.0)
 
 
 def _learn(old: Linearisation, state: State, sample: Sample) -> ResidualCurvature:
