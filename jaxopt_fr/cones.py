@@ -1,16 +1,17 @@
 """The cones of `solve_conic`. Each has a `size`, a `dual()` and a `project(v)`."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .inputs.options import require_count
 from .linalg.basics import divide, dot, matmul, outer, safe_norm
-from .linalg.eigen import positive_part
+from .linalg.eigen import eigh, map_eigenvalues, positive_part
+from .linalg.sparse.matrix import Sparse
 from .tracing.record import Record, is_concrete, static
 
 __all__ = ["PSD", "Free", "Nonnegative", "SecondOrder", "Zero", "lmi"]
@@ -90,18 +91,56 @@ class SecondOrder(Cone):
         head = (centre[0] * v[0] - dot(centre[1:], v[1:])) / _root_determinant(centre) ** 2
         return jnp.concatenate([head[None], (v[1:] - head * centre[1:]) / centre[0]])
 
-    def _scaling(self, s: Array, z: Array) -> tuple[Array, Array]:
-        """Nesterov and Todd's T, and the centre T s = T⁻ᵀz."""
+    _division = _quotient
+
+    def _spectral(self, function: Callable[[Array], Array], v: Array) -> Array:
+        """The vector whose eigenvalues are this function of those of v."""
+        length = safe_norm(v[1:])
+        high, low = function(v[0] + length), function(v[0] - length)
+        return jnp.concatenate([(high + low)[None], (high - low) * divide(v[1:], length)]) / 2
+
+    def _scaling(self, s: Array, z: Array) -> tuple[Any, Array]:
+        """Nesterov and Todd's T, as a boost and a factor, and the centre T s = T⁻ᵀz."""
         size_s, size_z = _root_determinant(s), _root_determinant(z)
         u, v = s / size_s, z / size_z
         w = jnp.concatenate([u[:1] + v[:1], u[1:] - v[1:]]) / jnp.sqrt(2 + 2 * dot(u, v))
-        matrix = _boost_back(w) * jnp.sqrt(size_z / size_s)
-        return matrix, matmul(matrix, s)
+        scaling = w, jnp.sqrt(size_z / size_s)
+        return scaling, self._apply(scaling, s[:, None], False, False)[:, 0]
+
+    def _apply(self, scaling: Any, columns: Array, transpose: bool, inverse: bool) -> Array:
+        w, factor = scaling
+        if inverse:
+            return _boost_back(jnp.concatenate([w[:1], -w[1:]]), columns) / factor
+        return _boost_back(w, columns) * factor
+
+    _extra_signs = (1.0, -1.0)
+
+    def _compliance(self, scaling: Any) -> Sparse:
+        """−(TᵀT)⁻¹ as a diagonal and two terms of rank one, each with an unknown of its own.
+
+        The split keeps the matrix quasidefinite (Domahidi, Chu and Boyd, "ECOS: an SOCP solver for
+        embedded systems", European Control Conference, 2013).
+        """
+        (w, factor), n = scaling, self.n
+        square = dot(w, w)
+        head = jnp.sqrt(square - 0.5 / square)
+        added = jnp.concatenate([head[None], 2 * w[0] / head * w[1:]])
+        removed = jnp.sqrt((4 * square + 2) / (2 * square**2 - 1)) * w[1:]
+        first = -jnp.concatenate([0.5 / square[None], jnp.ones(n - 1, w.dtype)])
+        values = [first / factor**2, jnp.array(self._extra_signs, w.dtype)]
+        rows = np.r_[0 : n + 2, 0:n, 1:n]
+        columns = np.r_[0 : n + 2, np.full(n, n), np.full(n - 1, n + 1)]
+        return Sparse(
+            rows,
+            columns,
+            jnp.concatenate([*values, added / factor, removed / factor]),
+            (n + 2,) * 2,
+        )
 
     def _fastest_fall(self, centre: Array, change: Array) -> Array:
         """One over the longest step from the centre that stays in the cone."""
         size = _root_determinant(centre)
-        seen = matmul(_boost_back(centre / size), change) / size
+        seen = _boost_back(centre / size, change[:, None])[:, 0] / size
         return safe_norm(seen[1:]) - seen[0]
 
 
@@ -110,10 +149,11 @@ def _root_determinant(v: Array) -> Array:
     return jnp.sqrt((v[0] - length) * (v[0] + length))
 
 
-def _boost_back(w: Array) -> Array:
-    """The Lorentz transformation that takes w, of determinant one, to the identity."""
+def _boost_back(w: Array, columns: Array) -> Array:
+    """The columns after the Lorentz map that takes w, of determinant one, to the identity."""
     axis = jnp.concatenate([1 + w[:1], -w[1:]])
-    return outer(axis, axis) / axis[0] + np.diag(np.r_[-1, np.ones(w.size - 1)]).astype(w.dtype)
+    mirrored = jnp.concatenate([-columns[:1], columns[1:]])
+    return outer(axis, matmul(axis, columns) / axis[0]) + mirrored
 
 
 class PSD(Cone):
@@ -158,15 +198,35 @@ class PSD(Cone):
         values = jnp.diagonal(self.unpack(centre))
         return self.pack(2 * self.unpack(v) / (values[:, None] + values[None, :]))
 
-    def _scaling(self, s: Array, z: Array) -> tuple[Array, Array]:
+    def _division(self, u: Array, v: Array) -> Array:
+        """`_quotient`, by a matrix that need not be diagonal."""
+        values, vectors = eigh(self.unpack(u))
+        seen = matmul(matmul(vectors.T, self.unpack(v)), vectors)
+        solved = 2 * seen / (values[:, None] + values[None, :])
+        return self.pack(matmul(matmul(vectors, solved), vectors.T))
+
+    def _spectral(self, function: Callable[[Array], Array], v: Array) -> Array:
+        return self.pack(map_eigenvalues(function, self.unpack(v)))
+
+    def _scaling(self, s: Array, z: Array) -> tuple[Any, Array]:
+        """T is the congruence by a matrix, which is kept with its inverse."""
         primal, dual = (jnp.linalg.cholesky(self.unpack(v)) for v in (s, z))
-        left, values, _ = jnp.linalg.svd(jnp.nan_to_num(matmul(dual.T, primal)))
-        half = matmul(left.T, dual.T) / jnp.sqrt(values)[:, None]
-        basis = self.unpack(jnp.eye(self.size, dtype=s.dtype))
-        matrix = jax.vmap(lambda unit: self.pack(matmul(matmul(half, unit), half.T)), out_axes=1)(
-            basis
-        )
-        return matrix, self.pack(jnp.diag(values))
+        left, values, right = jnp.linalg.svd(jnp.nan_to_num(matmul(dual.T, primal)))
+        roots = jnp.sqrt(values)
+        halves = matmul(left.T, dual.T) / roots[:, None], matmul(primal, right.T) / roots[None, :]
+        return halves, self.pack(jnp.diag(values))
+
+    def _apply(self, scaling: Any, columns: Array, transpose: bool, inverse: bool) -> Array:
+        half = scaling[inverse].T if transpose else scaling[inverse]
+        return self.pack(matmul(matmul(half[None], self.unpack(columns.T)), half.T[None])).T
+
+    _extra_signs = ()
+
+    def _compliance(self, scaling: Any) -> Sparse:
+        square = matmul(scaling[1], scaling[1].T)
+        block = self._apply((square,), jnp.eye(self.size, dtype=square.dtype), False, False)
+        rows, columns = np.triu_indices(self.size)
+        return Sparse(rows, columns, -block[rows, columns], (self.size, self.size))
 
     def _fastest_fall(self, centre: Array, change: Array) -> Array:
         roots = jnp.sqrt(jnp.diagonal(self.unpack(centre)))

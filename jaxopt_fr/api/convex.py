@@ -26,8 +26,8 @@ def solve_lp(
     """Minimise cᵀx subject to Ax = b, Gx ≤ h and the bounds. Variables are free by default.
 
     The default is a primal–dual interior-point method, whose answer an active-set solve makes
-    exact. Use it for dense programs of up to 2,000 variables, alone or in batches. It works under
-    `jit` and `vmap`, and is differentiable in all its data.
+    exact. Use it for dense programs of up to 2,000 variables, and for larger ones with SciPy's or
+    JAX's sparse matrices. It works under `jit` and `vmap`, and is differentiable in all its data.
 
     Args:
         c: The cost of each variable.
@@ -77,7 +77,8 @@ def solve_qp(
 
     A dual active-set method is tried on small programs, and the interior-point method of
     `solve_lp` takes over if that is not accurate. Use it for dense programs of up to 2,000
-    variables. It works under `jit` and `vmap`, and is differentiable in all its data.
+    variables, and for larger ones with SciPy's or JAX's sparse matrices. It works under `jit` and
+    `vmap`, and is differentiable in all its data.
 
     Args:
         P: The whole symmetric matrix. If it is not positive semidefinite, the call raises or the
@@ -118,14 +119,16 @@ def solve_conic(
     """Minimise ½xᵀPx + cᵀx subject to b − Ax lying in a product of cones.
 
     The method is a primal–dual interior-point one on the homogeneous embedding, with Nesterov and
-    Todd's scaling. Use it for dense second-order cone and semidefinite programs. It works under
-    `jit` and `vmap`, and is differentiable in all its data.
+    Todd's scaling. Use it for second-order cone and semidefinite programs, dense or sparse. If `A`
+    or `P` is an operator, the method is ADMM, which needs only products and ends near 1e-7. It
+    works under `jit` and `vmap`, and is differentiable in all its data.
 
     Args:
         c: The linear cost of each variable.
-        A, b: The rows of all the cones, stacked.
+        A, b: The rows of all the cones, stacked. `A` is a dense or sparse matrix, a linear JAX
+            function of x, or a linear operator of SciPy or Lineax.
         cones: One of `jo.cones`, or a list of them in the order of the rows.
-        P: A positive semidefinite matrix; zero by default.
+        P: A positive semidefinite matrix, in any form that `A` may have; zero by default.
         tol: The relative size allowed to the residuals and the gap; near 1e-10 by default.
         max_iter: The most iterations to take.
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..aliases import Scalar
+from .linear_map import LinearMap
+from .sparse.matrix import Sparse
 
 # Up to this order a factorization in `lax` inside a kernel beats a LAPACK call outside one.
 SMALL = 32
@@ -21,8 +23,12 @@ def tiny(x: Any) -> float:
     return float(jnp.finfo(x.dtype).tiny)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Any, b: Any) -> Array:
     """`a @ b` in full precision: accelerators would otherwise round float32 to fewer bits."""
+    if isinstance(a, LinearMap):
+        return a.times(b)
+    if isinstance(b, LinearMap):
+        return b.T.times(a)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
@@ -69,8 +75,10 @@ def put(x: Array, index: Array | int, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(x, value, index, 0, allow_negative_indices=False)
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Any) -> Array:
     """The diagonal, by slicing: `jnp.diagonal` branches on the platform."""
+    if isinstance(matrix, Sparse):
+        return matrix.diagonal()
     return matrix.reshape(-1)[:: matrix.shape[1] + 1][: matrix.shape[0]]
 
 

@@ -76,3 +76,26 @@ def matrix_free_solver(operator: Operator, *, symmetric: bool) -> Operator:
         return size * jax.scipy.sparse.linalg.gmres(matvec, unit, tol=rtol, maxiter=500)[0]
 
     return lambda b: lax.custom_linear_solve(operator, b, solve, solve, symmetric=symmetric)
+
+
+def least_squares_solver(function: Operator, at: Array) -> Callable[[Array, bool], Array]:
+    """`solve(b, transpose)` for a function's Jacobian, which may be singular, from its products.
+
+    The method is conjugate gradients on the normal equations. Where they do not converge, the
+    answer is NaN.
+    """
+
+    def solve(b: Array, transpose: bool) -> Array:
+        forward = jax.linearize(function, at)[1]
+
+        def backward(v: Array) -> Array:
+            return jax.linear_transpose(forward, at)(v)[0]
+
+        first, second = (backward, forward) if transpose else (forward, backward)
+        right, eps = second(b), epsilon(b)
+        found = conjugate_gradient(
+            lambda v: second(first(v)), right, eps**0.75, min(100 * b.size, 100_000)
+        )
+        return jnp.where(norm(found.residual) <= eps**0.625 * norm(right), found.x, jnp.nan)
+
+    return solve

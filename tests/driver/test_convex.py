@@ -27,7 +27,10 @@ def test_bounds_their_duals_and_their_derivatives():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jo.solve_lp(np.ones(3000)), "limit is 2000 variables"),
+        (
+            lambda: jo.solve_lp(np.ones(3000), bounds=(0, 1), solver=S.Simplex()),
+            "limit is 2000 variables",
+        ),
         (lambda: jo.solve_lp([1, 2], G=np.eye(2)), "`G` and `h` go together"),
         (lambda: jo.solve_lp([1, 2], A=np.eye(3), b=np.ones(3)), r"`A` has shape \(3, 3\)"),
         (lambda: jo.solve_qp(-np.eye(2), [1, 2]), "positive semidefinite"),
@@ -41,7 +44,7 @@ def test_misuse(call, message):
         call()
 
 
-def test_the_options_of_an_interior_point_are_honoured_or_refused():
+def test_the_options_of_an_interior_point():
     def solve(solver=None, **options):
         G, h = [[2, 1], [1, 2], [0, 1]], [800, 700, 300]
         return jo.solve_lp([-4, -5], G=G, h=h, bounds=(0, None), solver=solver, **options)
@@ -49,8 +52,7 @@ def test_the_options_of_an_interior_point_are_honoured_or_refused():
     usual, cautious = solve(S.InteriorPoint()), solve(S.InteriorPoint(initial_barrier=1e8))
     close([usual.x, cautious.x], [[300, 200]] * 2)
     assert solve().nit == usual.nit != cautious.nit
-    with pytest.raises(ValueError, match="`curvature` is BFGS"):
-        solve(S.InteriorPoint(jo.curvature.BFGS()))
+    assert solve(S.InteriorPoint(jo.curvature.BFGS())).nit == usual.nit
 
 
 @pytest.mark.slow

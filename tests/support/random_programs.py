@@ -73,6 +73,11 @@ def program(rng, n, cones, flavour="plain", quadratic=False, outcome="solved"):
     return P, c, A, b, value
 
 
+def loosened(rng, b, cones):
+    """Limits that keep a program feasible, with no more rows active than chance would have."""
+    return b + project(cones, rng.random(b.size))
+
+
 def by_clarabel(P, c, A, b, cones):
     settings = clarabel.DefaultSettings()
     settings.verbose = False

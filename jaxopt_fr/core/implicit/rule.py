@@ -22,7 +22,8 @@ class Conditions(NamedTuple):
 
     `residual(z)` is zero at the unknowns z, and `outputs(z)` is the solution that they stand for.
     `definite` says that the Jacobian of the residual is symmetric positive semidefinite, and
-    `dense` that it should be factorised at any size.
+    `dense` that it should be factorised at any size. Where it is sparse, `solver()` factorises it,
+    and returns `solve(b, transpose)`.
     """
 
     unknowns: Array
@@ -30,6 +31,7 @@ class Conditions(NamedTuple):
     outputs: Callable[[Array], PyTree]
     definite: bool = False
     dense: bool = False
+    solver: Callable[[], Callable[[Array, bool], Array]] | None = None
 
 
 def has_derivative(status: Array) -> Array:
@@ -90,6 +92,14 @@ def _zero_unless(valid: Array, tangents: PyTree) -> PyTree:
 
 def _inverse(conditions: Conditions) -> Callable[[Array], Array]:
     z, residual = conditions.unknowns, conditions.residual
+    if conditions.solver is not None:
+        solve = conditions.solver()
+        return lambda b: lax.custom_linear_solve(
+            lambda v: jax.jvp(residual, (z,), (v,))[1],
+            b,
+            lambda _, r: solve(r, False),
+            lambda _, r: solve(r, True),
+        )
     if conditions.dense and z.size > _MOST_DENSE_UNKNOWNS:
         raise ValueError(
             f"The derivative of a constrained solution is dense, and its limit is"

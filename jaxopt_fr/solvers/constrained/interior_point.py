@@ -37,7 +37,7 @@ class InteriorPoint(LagrangianSolver):
     It takes Newton steps towards the minimum of a logarithmic barrier whose weight falls. The
     Hessian is shifted until the system has the right inertia, a filter judges the steps, and
     feasibility is restored when that fails. Given to `solve_lp` or `solve_qp`, it stands for their
-    interior-point method, which honours `initial_barrier` and takes no `curvature`.
+    interior-point method, which honours `initial_barrier` and has no use for `curvature`.
 
     Attributes:
         curvature: The model of the Lagrangian's Hessian, from `jo.curvature`.

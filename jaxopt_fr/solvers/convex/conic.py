@@ -7,39 +7,34 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...core.convergence.accuracy import default_tolerance
-from ...core.implicit.rule import Conditions, attach, has_derivative
+from ...core.implicit.rule import attach, has_derivative
 from ...core.loop import Limits, run
-from ...core.result import Certificate, Multipliers, Result
+from ...core.result import Multipliers, Result
 from ...core.solver import State
 from ...core.status import Status, first_that_holds, is_one_of
+from ...linalg import dense
 from ...linalg.basics import (
     all_finite,
-    divide,
     dot,
     epsilon,
-    largest,
     matmul,
     only_if,
-    outer,
     select,
 )
-from ...linalg.dense import is_semidefinite
+from ...linalg.matrices import entries, entrywise, scaled
+from ...linalg.sparse import ldl
 from ...tracing.batching import execute
 from ...tracing.compiling import compiled
 from . import frames
 from .active_set import ActiveSet
-from .cone_program import ConeProblem, ConeProgram, ConvexSolver, duality_gap
+from .cone_program import ConeProblem, ConeProgram, ConvexSolver, result_of
 from .frames import Balance, Frame
 from .homogeneous import Homogeneous
+from .polish import polished
+from .sensitivity import Solution, conditions
 
 # Each gains four digits, so these span a limit of 1e30 that is active beside rows of size one.
 _REFINEMENTS = 8
-
-
-class _Solution(NamedTuple):
-    x: Array
-    z: Array
-    fun: Array
 
 
 class _Answer(NamedTuple):
@@ -72,19 +67,17 @@ def solve_program(
 ) -> Result:
     """The flat result, whose `multipliers.ineq` are the duals of all rows."""
     # A row that is infinitely far away is replaced by one that always holds.
-    distant = (
-        (program.b == jnp.inf)
-        & ~program.is_equality
-        & (jnp.arange(program.b.size) < program.linear_rows)
-    )
+    distant = program.is_distant
     program = program.replace(
-        P=(program.P + program.P.T) / 2,
-        A=jnp.where(distant[:, None], 0, program.A),
+        P=program.P if program.is_sparse else (program.P + program.P.T) / 2,
+        A=entrywise(lambda a, gone: jnp.where(gone, 0, a), program.A, distant),
         b=jnp.where(distant, 1, program.b),
     )
-    found = execute(partial(_search, active_first=active_first), program, solver, limits, fast=fast)
-    solution = _Solution(found.x, found.multipliers.ineq, found.fun)
-    x, z, fun = attach(_conditions, (program, found.aux), solution, has_derivative(found.status))
+    search = partial(_search, active_first=active_first)
+    # In lockstep, the members of a batch would keep displacing each other's sparse factors.
+    found = execute(search, program, solver, limits, fast=fast, in_turn=program.is_sparse)
+    solution = Solution(found.x, found.multipliers.ineq, found.fun)
+    x, z, fun = attach(conditions, (program, found.aux), solution, has_derivative(found.status))
     return found.replace(x=x, fun=fun, multipliers=Multipliers(None, z, None, None), aux=None)
 
 
@@ -92,9 +85,11 @@ def _search(
     program: ConeProgram, solver: ConvexSolver, limits: Limits, active_first: bool
 ) -> Result:
     balanced = frames.balance(program)
-    convex = is_semidefinite(program.P * outer(balanced.columns, balanced.columns))
+    is_semidefinite = ldl.is_semidefinite if program.is_sparse else dense.is_semidefinite
+    convex = is_semidefinite(scaled(program.P, balanced.columns, balanced.columns))
+    data = entries(program.P), program.q, entries(program.A), program.b
     refusal = first_that_holds(
-        (~all_finite(program.P, program.q, program.A, program.b), Status.NON_FINITE),
+        (~all_finite(*data), Status.NON_FINITE),
         (~convex, Status.NOT_CONVEX),
     )
     frame = frames.frame_for(program, balanced, frames.least_travel(program, balanced))
@@ -105,24 +100,7 @@ def _search(
         _Round(blank, frame, refusal == Status.RUNNING, jnp.int32(0), jnp.int32(0)),
     )
     x, z, ray, active, status = last.answer
-    infeasible = status == Status.INFEASIBLE
-    proof = Multipliers(None, jnp.where(infeasible, divide(z, -dot(program.b, z)), 0), None, None)
-    ray = jnp.where(status == Status.UNBOUNDED, divide(ray, -dot(program.q, ray)), 0)
-    z = jnp.where(infeasible, 0, z)
-    return Result(
-        x=x,
-        fun=program.value(x),
-        status=status,
-        nit=last.nit,
-        nfev=last.nfev,
-        njev=last.nfev,
-        optimality=largest(program.slope(x, z)),
-        violation=largest(program.violations(x)),
-        multipliers=Multipliers(None, z, None, None),
-        aux=active,
-        gap=duality_gap(program, x, z),
-        certificate=Certificate(proof, ray),
-    )
+    return result_of(program, x, z, ray, status, last.nit, last.nfev).replace(aux=active)
 
 
 def _next_round(
@@ -135,32 +113,40 @@ def _next_round(
 ) -> _Round:
     """Solve in the last round's frame. Then bring back omitted rows, or refine, or end."""
     frame, refining = last.frame, last.frame.refinements > 0
-    scaled, units = frames.in_frame(program, balanced, frame)
-    problem = ConeProblem(program=scaled)
+    framed, units = frames.in_frame(program, balanced, frame)
+    problem = ConeProblem(program=framed)
     if limits.max_iter is not None:
         limits = limits.replace(max_iter=jnp.asarray(limits.max_iter, jnp.int32) - last.nit)
-    if isinstance(solver, Homogeneous) and not program.blocks:
+    if program.is_sparse and not program.blocks:
+        state = polished(solver, framed, _run(solver, problem, jnp.zeros_like(program.q), limits))
+    elif isinstance(solver, Homogeneous) and not program.blocks:
         state = _by_both_methods(solver, problem, limits, active_first)
     else:
         state = _run(solver, problem, jnp.zeros_like(program.q), limits)
     x, z = frame.centre + state.x * units.x, state.ineq * units.rows * units.fun
-    active = (state.ineq > jnp.maximum(scaled.b - matmul(scaled.A, state.x), 0)) & ~frame.omitted
+    active = (state.ineq > jnp.maximum(framed.b - matmul(framed.A, state.x), 0)) & ~frame.omitted
     answer = _Answer(x, z, state.grad * units.x, program.is_equality | active, state.status)
 
     # A finer frame can show a conflict, but one within the rounding of the data proves nothing.
     noise = epsilon(x) ** -0.125 * dot(jnp.abs(z), frames.row_noise(program, frame.centre))
     conflict = (state.status == Status.INFEASIBLE) & (
-        -dot(scaled.b, state.ineq) * units.fun > noise
+        -dot(framed.b, state.ineq) * units.fun > noise
     )
+    if program.is_sparse:
+        # A certificate holds for 1e9 units, which the first two refinements keep beyond the data.
+        conflict = conflict & (frame.refinements <= 2)
     cut_short = (state.status == Status.MAX_ITER) & (limits.max_iter is not None)
     converged = state.status == Status.CONVERGED
     answer = select(~refining | converged | conflict, answer, last.answer)
     answer = answer._replace(status=jnp.where(cut_short, state.status, answer.status))
 
     stalled = state.status == Status.STALLED
+    coarse = (converged | stalled) & frames.is_blurred(program, units, x)
+    if program.is_sparse:
+        # With no active-set method to finish it, a stall gets one more try around its best point.
+        coarse = jnp.where(stalled, ~refining, coarse)
     blurred = (
-        (converged | stalled)
-        & frames.is_blurred(program, units, x)
+        coarse
         & (frame.refinements < _REFINEMENTS)
         & (limits.tol is None or limits.tol <= default_tolerance(x))
     )
@@ -208,27 +194,3 @@ def _by_both_methods(
 
     start = blank, jnp.int32(0 if active_first else 1)
     return lax.while_loop(lambda carry: carry[0].status == Status.RUNNING, attempt, start)[0]
-
-
-def _conditions(data: tuple[ConeProgram, Array], solution: _Solution) -> Conditions:
-    """Stationarity, and complementarity: by active set for linear rows, and s∘z = 0 in a cone."""
-    (program, active), n = data, solution.x.size
-    linear = program.linear_rows
-
-    def residual(unknowns: Array) -> Array:
-        x, z = unknowns[:n], unknowns[n:]
-        slack = program.b - matmul(program.A, x)
-        rows = jnp.where(active, slack, z)[:linear]
-        multipliers = jnp.where(active | (jnp.arange(z.size) >= linear), z, 0)
-        return jnp.concatenate(
-            [program.slope(x, multipliers), program.by_cone(rows, _complementarity, slack, z)]
-        )
-
-    def outputs(unknowns: Array) -> _Solution:
-        return _Solution(unknowns[:n], unknowns[n:], program.value(unknowns[:n]))
-
-    return Conditions(jnp.concatenate([solution.x, solution.z]), residual, outputs, dense=True)
-
-
-def _complementarity(cone: object, slack: Array, z: Array) -> Array:
-    return cone._product(slack, z)  # type: ignore[attr-defined]

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...linalg.basics import diagonal, divide, epsilon, largest, matmul, outer
+from ...linalg.basics import diagonal, divide, epsilon, largest, matmul
+from ...linalg.matrices import column_squares, entries, row_maxima, scaled
 from .cone_program import ConeProgram
 
 # Ruiz's sweeps halve the logarithm of the imbalance, so these turn 1e16 into less than 2.
@@ -60,22 +61,22 @@ def _geometric_mean(sizes: Array) -> Array:
 
 def balance(program: ConeProgram) -> Balance:
     """Ruiz's equilibration, with one factor for all the rows of a curved cone."""
-    bends, A = jnp.abs(diagonal(program.P)), jnp.abs(program.A)
+    bends, A = jnp.abs(diagonal(program.P)), abs(program.A)
 
     def levelled(rows: Array, columns: Array) -> Array:
-        return divide(rows, program.evened(jnp.max(A * outer(rows, columns), axis=1)), rows)
+        return divide(rows, program.evened(row_maxima(scaled(A, rows, columns))), rows)
 
     def sweep(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, columns = levelled(*factors), factors[1]
         curvature = bends * columns**2
-        squares = jnp.sum((A * outer(rows, columns)) ** 2, axis=0)
+        squares = column_squares(scaled(A, rows, columns))
         sizes = jnp.sqrt(squares + curvature / _geometric_mean(curvature))
         return rows, divide(columns, sizes, columns)
 
     ones = jnp.ones_like(program.b), jnp.ones_like(program.q)
     rows, columns = lax.fori_loop(0, _SWEEPS, sweep, ones)
     rows = levelled(rows, columns)
-    heights = jnp.where(program.evened(jnp.max(A, axis=1)) > 0, jnp.abs(program.b) * rows, 0)
+    heights = jnp.where(program.evened(row_maxima(A)) > 0, jnp.abs(program.b) * rows, 0)
     return Balance(rows, columns, heights)
 
 
@@ -92,7 +93,7 @@ def frame_for(program: ConeProgram, balanced: Balance, travel: Array) -> Frame:
     omitted = heights > jnp.maximum(travel, nearest) * _magnification(columns) ** 1.5
     kept = jnp.where(omitted, 0, balanced.heights)
     free = divide(
-        largest(program.q * columns), largest(program.P * outer(columns, columns)), jnp.inf
+        largest(program.q * columns), largest(entries(scaled(program.P, columns, columns))), jnp.inf
     )
     size = jnp.minimum(jnp.where(largest(kept) > 0, _geometric_mean(kept), jnp.inf), free)
     size = jnp.maximum(jnp.where(size < jnp.inf, size, 0), travel / _LEEWAY)
@@ -105,7 +106,7 @@ def refined(frame: Frame, x: Array) -> Frame:
 
 def row_noise(program: ConeProgram, x: Array) -> Array:
     """The rounding in each row of b − Ax."""
-    return epsilon(x) * (jnp.abs(program.b) + matmul(jnp.abs(program.A), jnp.abs(x)))
+    return epsilon(x) * (jnp.abs(program.b) + matmul(abs(program.A), jnp.abs(x)))
 
 
 def in_frame(program: ConeProgram, balanced: Balance, frame: Frame) -> tuple[ConeProgram, Units]:
@@ -115,18 +116,21 @@ def in_frame(program: ConeProgram, balanced: Balance, frame: Frame) -> tuple[Con
     # Rounding must not set dependent rows against each other.
     b = jnp.where(jnp.abs(b) <= 2 * row_noise(program, frame.centre), 0, b)
     lengths = balanced.columns * frame.size
-    P, q = program.P * outer(lengths, lengths), q * lengths
-    fun = jnp.maximum(largest(q), largest(P))
+    P, q = scaled(program.P, lengths, lengths), q * lengths
+    fun = jnp.maximum(largest(q), largest(entries(P)))
     fun = jnp.where(fun > 0, fun, 1)
     heights = program.evened(jnp.abs(b) * balanced.rows)
     rows = jnp.where(frame.omitted, 0, balanced.rows / jnp.maximum(frame.size, heights / _LEEWAY))
-    scaled = program.replace(
+    moves = program.replace(
         P=P / fun,
         q=q / fun,
-        A=program.A * outer(rows, lengths),
+        A=scaled(program.A, rows, lengths),
         b=jnp.where(frame.omitted, program.identity, b * rows),
     )
-    return scaled, Units(lengths, rows, fun)
+    if program.allowance is not None:
+        terms = matmul(abs(program.A), jnp.abs(frame.centre))
+        moves = moves.replace(allowance=rows * jnp.maximum(program.allowance, terms))
+    return moves, Units(lengths, rows, fun)
 
 
 def is_blurred(program: ConeProgram, units: Units, x: Array) -> Array:
@@ -136,6 +140,11 @@ def is_blurred(program: ConeProgram, units: Units, x: Array) -> Array:
     spill = jnp.where(program.b == 0, epsilon(x) * largest(x / units.x), 0)
     # An active-set solve meets its rows to about a hundred roundings.
     noise = epsilon(x) ** -0.125 * (row_noise(program, x) * units.rows + spill)
+    if program.is_sparse and not program.blocks:
+        # Among thousands of rows some are always nearly active: only an offset is worth a solve.
+        terms = row_noise(program, x) / epsilon(x)
+        hidden = (slack < fine**1.75 * terms) & (slack > fine**1.5 * row_maxima(abs(program.A)))
+        return jnp.any(hidden & (slack * units.rows > noise) & (slack * units.rows < fine**1.5))
     slack, present = slack * units.rows, units.rows > 0
     if not program.blocks:
         return jnp.any((slack < fine) & (slack > noise))

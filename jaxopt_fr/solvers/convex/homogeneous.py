@@ -4,7 +4,6 @@ It takes Mehrotra's predictor and corrector steps with Nesterov–Todd scaling. 
 infeasible or unbounded program end in a certificate, as τ vanishes.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,9 +16,15 @@ from ...core.problem import Problem
 from ...core.solver import State
 from ...core.status import Status, first_that_holds
 from ...linalg.basics import all_finite, dot, epsilon, matmul, select
-from ...linalg.dense import cholesky
-from ...linalg.saddle import augmented, factor_saddle, ridged, solve_saddle
-from .cone_program import ConeProgram, ConvexSolver, program_of, proves_infeasible, proves_unbounded
+from .cone_program import (
+    ConeProgram,
+    ConvexSolver,
+    primal_error,
+    program_of,
+    proves_infeasible,
+    proves_unbounded,
+)
+from .newton_system import Scaling, factor
 
 # A healthy step gains a digit or two, so this many without a tenth of progress is a stall.
 _PATIENCE = 12
@@ -27,6 +32,8 @@ _PATIENCE = 12
 _TO_BOUNDARY = 0.99
 # A floor under Mehrotra's centring (1 − step)³, which keeps the last iterates off the boundary.
 _LEAST_CENTRING = 1e-4
+# A cone whose duals are below this share of its slacks is not active.
+_LOOSE = 1e-3
 
 
 class Embedded(NamedTuple):
@@ -77,8 +84,10 @@ class Homogeneous(ConvexSolver):
         broken = ~all_finite(*moved)
         x, s, z, tau, _ = point = select(broken, point, moved)
         image = matmul(program.A, x) + s
-        rated = self.rated(program, state, x / tau, z / tau, image / tau - program.b)
-        better = (rated.error < state.error) | state.fresh
+        solution, misses = x / tau, image / tau - program.b
+        rated = self.rated(program, state, solution, z / tau, misses)
+        feasible = probing & (primal_error(program, solution, misses) <= default_tolerance(x))
+        better = (rated.error < state.error) | state.fresh | feasible
         best = select(better, rated, state).counted()
 
         idle = jnp.where(
@@ -94,7 +103,7 @@ class Homogeneous(ConvexSolver):
         unbounded = proves_unbounded(program, x, image, strict) & ~infeasible & ~best.settled
         status = first_that_holds(
             (infeasible, Status.INFEASIBLE),
-            (probing & best.settled, Status.UNBOUNDED),
+            (feasible | (probing & best.settled), Status.UNBOUNDED),
             (stuck & ~unbounded, Status.STALLED),
         )
         memory = select(
@@ -111,73 +120,32 @@ class Homogeneous(ConvexSolver):
         )
 
 
-class _Scaling(NamedTuple):
-    """The map T with T s = T⁻ᵀz = `centre`: a diagonal for the linear rows, and a stack a block."""
+class _Stage(NamedTuple):
+    """What one solve of an iteration hands to the next. All duals are scaled.
 
-    diagonal: Array
-    matrices: list[Array]
-    centre: Array
+    `unit` is the part of (x, z) that is proportional to the change in τ. The bends are the
+    second-order terms of the complementarity along `step`.
+    """
 
-    @classmethod
-    def between(cls, program: ConeProgram, s: Array, z: Array) -> "_Scaling":
-        parts = zip(program.blocks, program.split(s), program.split(z), strict=True)
-        curved = [jax.vmap(cone._scaling)(u, v) for (cone, _), u, v in parts]
-        s, z = (jnp.where(program.is_equality, 1, v)[: program.linear_rows] for v in (s, z))
-        centre = jnp.concatenate([jnp.sqrt(s * z), *(centre.reshape(-1) for _, centre in curved)])
-        return cls(jnp.sqrt(z / s), [matrix for matrix, _ in curved], centre)
-
-    def apply(self, program: ConeProgram, rows: Array, transpose: bool = False) -> Array:
-        columns = (
-            rows.reshape(len(rows), -1)
-            if rows.size
-            else rows.reshape(0, rows.shape[-1] if rows.ndim > 1 else 1)
-        )
-        parts = [self.diagonal[:, None] * columns[: program.linear_rows]]
-        for matrix, part in zip(self.matrices, program.split(columns), strict=True):
-            parts.append(
-                matmul(matrix.mT if transpose else matrix, part).reshape(-1, columns.shape[1])
-            )
-        return jnp.concatenate(parts).reshape(rows.shape)
-
-
-def _factor(program: ConeProgram, scaled: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """A solver of Px + Āᵀz = top and Āx − z = bottom, where equalities have no z on the left."""
-    count, eps = program.equalities, epsilon(scaled)
-    equal, conic, weight = scaled[:count], scaled[count:], jnp.ones((), scaled.dtype)
-    normal = augmented(program.P + matmul(conic.T, conic), equal, weight)
-    system = factor_saddle(cholesky(ridged(normal, eps**0.8)), equal, weight)
-
-    def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-        def refine(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-            x, z = found
-            upper = top - matmul(program.P, x) - matmul(z, scaled)
-            lower = bottom - matmul(scaled, x) + jnp.where(program.is_equality, 0, z)
-            dx, dy = solve_saddle(system, upper + matmul(lower[count:], conic), lower[:count])
-            return x + dx, z + jnp.concatenate([dy, matmul(conic, dx) - lower[count:]])
-
-        return lax.fori_loop(0, 3, refine, (jnp.zeros_like(top), jnp.zeros_like(bottom)))
-
-    return solve
+    unit: tuple[Array, Array]
+    centring: Array
+    bend: Array
+    kappa_bend: Array
+    step: Embedded
+    length: Array
 
 
 def _advance(program: ConeProgram, point: Embedded) -> Embedded:
     x, s, z, tau, kappa = point
-    scaling, linear, conic = (
-        _Scaling.between(program, s, z),
-        program.linear_rows,
-        ~program.is_equality,
-    )
-    centre, b, curved = (
-        scaling.centre,
-        scaling.apply(program, program.b),
-        matmul(program.P, x) / tau,
-    )
-    solve = _factor(program, scaling.apply(program, program.A))
+    linear, conic = program.linear_rows, ~program.is_equality
+    scaling = Scaling.between(program, s, z)
+    centre, b = scaling.centre, scaling.apply(program, program.b)
+    curved, solve = matmul(program.P, x) / tau, factor(program, scaling)
     dual_residual = (curved + program.q) * tau + matmul(z, program.A)
     primal_residual = matmul(program.A, x) + s - program.b * tau
     gap_residual = kappa + dot(program.q + curved, x) + dot(program.b, z)
-    degree = 1 + float(program.identity.sum())
-    mean = (dot(s, z) + tau * kappa) / degree
+    mean = (dot(s, z) + tau * kappa) / (1 + float(program.identity.sum()))
+    loose = program.evened(jnp.abs(z)) < _LOOSE * program.evened(jnp.abs(s))
 
     def product(u: Array, v: Array) -> Array:
         return program.by_cone((u * v)[:linear], lambda cone, *parts: cone._product(*parts), u, v)
@@ -189,42 +157,45 @@ def _advance(program: ConeProgram, point: Embedded) -> Embedded:
             initial=0.0,
         )
 
-    # The part of the step that is proportional to the change in τ.
-    unit_x, unit_z = solve(-program.q, b)
-    pivot = (
-        dot(program.q + 2 * curved, unit_x) + dot(b, unit_z) - dot(curved, x) / tau - kappa / tau
-    )
+    def gap_change(dx: Array, dz: Array) -> Array:
+        return dot(program.q + 2 * curved, dx) + dot(b, dz)
 
-    def stage(
-        carry: tuple[Array, Array, Array], _: None
-    ) -> tuple[tuple[Array, Array, Array], tuple[Embedded, Array]]:
-        """The predictor, which aims at zero; then the corrector, which aims where that allows."""
-        centring, bend, kappa_bend = carry
-        target = centring * mean * program.identity - bend
+    def stage(number: Array, last: _Stage) -> _Stage:
+        """The unit; the predictor, which aims at zero; the corrector, which aims where that allows.
+
+        They share one solve, so that it is compiled once.
+        """
+        first, share = number == 0, 1 - last.centring
+        target = last.centring * mean * program.identity - last.bend
         centring_term = program.by_cone(
             (target / centre)[:linear], lambda cone, *parts: cone._quotient(*parts), centre, target
         )
         centring_term = jnp.where(conic, centring_term - centre, 0)
-        kappa_term, share = (centring * mean - kappa_bend) / tau - kappa, 1 - centring
+        kappa_term = (last.centring * mean - last.kappa_bend) / tau - kappa
         dx, dz = solve(
-            -share * dual_residual, -share * scaling.apply(program, primal_residual) - centring_term
+            jnp.where(first, -program.q, -share * dual_residual),
+            jnp.where(first, b, -share * scaling.apply(program, primal_residual) - centring_term),
         )
-        dtau = (
-            -(share * gap_residual + kappa_term + dot(program.q + 2 * curved, dx) + dot(b, dz))
-            / pivot
-        )
-        dx, dz, dkappa = dx + dtau * unit_x, dz + dtau * unit_z, kappa_term - kappa / tau * dtau
+        unit = select(first, (dx, dz), last.unit)
+        pivot = gap_change(*unit) - dot(curved, x) / tau - kappa / tau
+        dtau = -(share * gap_residual + kappa_term + gap_change(dx, dz)) / pivot
+        dx, dz, dkappa = dx + dtau * unit[0], dz + dtau * unit[1], kappa_term - kappa / tau * dtau
         ds = jnp.where(conic, program.b * dtau - matmul(program.A, dx) - share * primal_residual, 0)
+        if program.is_sparse:
+            # What the ridge leaves unsolved would swamp a small slack: it goes to the residual.
+            centred = scaling.apply(program, jnp.where(conic, centring_term - dz, 0), inverse=True)
+            ds = jnp.where(loose, ds, centred) if program.blocks else centred
         scaled = scaling.apply(program, ds)
         fall = jnp.max(
             jnp.stack([fastest_fall(scaled), fastest_fall(dz), -dtau / tau, -dkappa / kappa])
         )
-        step = Embedded(dx, ds, scaling.apply(program, dz, transpose=True), dtau, dkappa)
         centring = jnp.maximum((1 - 1 / jnp.maximum(fall, 1)) ** 3, _LEAST_CENTRING)
-        return (centring, product(scaled, dz), dtau * dkappa), (
-            step,
-            1 / jnp.maximum(fall / _TO_BOUNDARY, 1),
+        aims = select(first, last[1:4], (centring, product(scaled, dz), dtau * dkappa))
+        step = Embedded(dx, ds, dz, dtau, dkappa)
+        return _Stage(
+            unit, aims[0], aims[1], aims[2], step, 1 / jnp.maximum(fall / _TO_BOUNDARY, 1)
         )
 
-    steps, lengths = lax.scan(stage, (0 * tau, 0 * s, 0 * tau), length=2)[1]
-    return jax.tree.map(lambda value, change: value + lengths[1] * change[1], point, steps)
+    last = lax.fori_loop(0, 3, stage, _Stage((x, z), 0 * tau, 0 * s, 0 * tau, point, tau))
+    step = last.step._replace(z=scaling.apply(program, last.step.z, transpose=True))
+    return jax.tree.map(lambda value, change: value + last.length * change, point, step)

@@ -1,0 +1,1 @@
+"""Sparse matrices: products in JAX, and colouring, ordering and LDLᵀ on the host."""
