@@ -16,7 +16,7 @@ from .core.status import Status, first_that_holds
 from .inputs.options import require_positive
 from .linalg.basics import norm
 
-__all__ = ["Gradient", "RelativeGradient", "StepStagnation", "ValueStagnation"]
+__all__ = ["Combined", "Gradient", "RelativeGradient", "StepStagnation", "ValueStagnation"]
 
 
 class _Threshold(Criterion):
@@ -75,6 +75,24 @@ class ValueStagnation(_Threshold):
         change = jnp.abs(state.fun - progress.previous.fun)
         moved = jnp.any(state.x != progress.previous.x)
         return _stagnated(state, moved & (change < self.eps * (1 + jnp.abs(state.fun))))
+
+
+class Combined(_Threshold):
+    """The textbook rule: `Gradient`, or both `StepStagnation` and `ValueStagnation`, at one `eps`.
+
+    `max_iter` is its third clause. A stop by stagnation is a success only if the point also passes
+    the optimality test.
+    """
+
+    def verdict(self, problem: Problem, state: State, progress: Progress) -> Array:
+        optimal, step, value = (
+            rule(self.eps).verdict(problem, state, progress)
+            for rule in (Gradient, StepStagnation, ValueStagnation)
+        )
+        stagnant = (step == Status.STALLED) & (value == Status.STALLED)
+        return first_that_holds(
+            (optimal == Status.CONVERGED, Status.CONVERGED), (stagnant, Status.STALLED)
+        )
 
 
 def _stagnated(state: State, stagnant: Array) -> Array:

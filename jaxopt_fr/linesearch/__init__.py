@@ -1,5 +1,6 @@
 """Line searches, to pass to a solver as `search`. Any of them works with any direction."""
 
+from .parabolic import Parabolic
 from .rules import Armijo, Backtracking, Exact, Fixed, Goldstein, Partial, StrongWolfe, Wolfe
 
 __all__ = [
@@ -8,6 +9,7 @@ __all__ = [
     "Exact",
     "Fixed",
     "Goldstein",
+    "Parabolic",
     "Partial",
     "StrongWolfe",
     "Wolfe",

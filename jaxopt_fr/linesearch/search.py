@@ -18,7 +18,8 @@ _MAX_TRIALS = 100
 class Bracket(NamedTuple):
     """The step to try, between a `low` that may be settled for and a `high` that is too far.
 
-    `width` is the distance between them two trials ago, and one trial ago.
+    `width` is the distance between them two trials ago, and one trial ago. `behind` is a third
+    point, before `low`, for a rule that `keeps_three`.
     """
 
     t: Array
@@ -26,12 +27,14 @@ class Bracket(NamedTuple):
     high: Probe
     width: tuple[Array, Array]
     trials: Array
+    behind: Probe | None = None
 
 
 class LineSearch(Record):
     """The base of the line searches. A `monotone` one only accepts descent."""
 
     monotone: ClassVar[bool] = True
+    keeps_three: ClassVar[bool] = False
 
     def first(self, guess: Array) -> Array:
         return guess
@@ -86,7 +89,7 @@ def search_line(
     first = jnp.minimum(rule.first(guess), limit).astype(zero.dtype)
     bracket = Bracket(
         first, start, Probe(endless, endless, endless), (endless, endless), jnp.int32(0)
-    )
+    )._replace(behind=start if rule.keeps_three else None)
     no = jnp.array(False)
     carry = Found(here, zero, bracket.trials, no), bracket, no, no
     return lax.while_loop(lambda carry: ~carry[3], attempt, carry)[0]
