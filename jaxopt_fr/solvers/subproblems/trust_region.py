@@ -64,14 +64,21 @@ def _spectral_step(hessian: Array, gradient: Array, radius: Array, growth: Array
     return matmul(vectors, s)
 
 
+def ridge_step(upper: Array, projected: Array, weights: Array) -> tuple[Array, Array]:
+    """The minimiser of ‖projected + R s‖² + ‖weights·s‖², and the triangular factor behind it."""
+    factor, right = triangularise(
+        jnp.concatenate([upper.T, diagonal_matrix(weights)], axis=1),
+        jnp.concatenate([projected, jnp.zeros_like(projected)]),
+    )
+    return -solve_upper(factor, right), factor
+
+
 def damped_least_squares(upper: Array, projected: Array, newton: Array, radius: Array) -> Array:
     """Minimise ‖projected + R s‖ on ‖s‖ ≤ radius, to 10%, without forming RᵀR (Moré 1978).
 
     `newton` is the unconstrained solution. Zero rows of R mark a rank deficiency, which gets the
     step of least norm.
     """
-    n = projected.size
-    padded = jnp.concatenate([projected, jnp.zeros_like(projected)])
     deficient = jnp.any((diagonal(upper) == 0) & jnp.any(upper != 0, axis=0))
     # The least damping that QR still tells from rounding, which it takes to be ε^0.8 of a column.
     least = (epsilon(upper) ** 0.7 * largest(upper)) ** 2
@@ -87,9 +94,8 @@ def damped_least_squares(upper: Array, projected: Array, newton: Array, radius: 
         slope = solve_upper(factor, s / length, transpose=True)
         damping = damping + (length / radius - 1) / dot(slope, slope)
         damping = jnp.where((deficient & (count == 0)) | jnp.isnan(damping), least, damping)
-        ridge = diagonal_matrix(jnp.full(n, jnp.sqrt(damping)))
-        factor, right = triangularise(jnp.concatenate([upper.T, ridge], axis=1), padded)
-        return -solve_upper(factor, right), factor, damping, count + 1
+        s, factor = ridge_step(upper, projected, jnp.full(projected.size, jnp.sqrt(damping)))
+        return s, factor, damping, count + 1
 
     start = (newton, upper, jnp.zeros_like(radius), jnp.int32(0))
     return lax.while_loop(unfinished, damp, start)[0]

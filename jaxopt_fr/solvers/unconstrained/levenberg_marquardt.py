@@ -11,7 +11,7 @@ from ...core.convergence.lengths import offset_free_size
 from ...core.problem import Problem
 from ...core.solver import DENSE_VARIABLES, State
 from ...curvature import Sample
-from ...inputs.options import require_instance, require_positive
+from ...inputs.options import require, require_instance, require_positive
 from ...linalg.basics import (
     diagonal,
     divide,
@@ -27,7 +27,7 @@ from ...linalg.basics import (
 from ...linalg.dense import cholesky, solve_upper, triangularise
 from ...radius import Extrapolated, RadiusRule, Trial
 from ...tracing.record import static
-from ..subproblems.trust_region import damped_least_squares
+from ..subproblems.trust_region import damped_least_squares, ridge_step
 from .region import Proposal, RegionSolver, propose_within_bounds
 
 # A start is near if a whole Gauss–Newton step is within this many sizes of the variables.
@@ -35,6 +35,8 @@ _NEAR = 10.0
 # Gauss–Newton converges linearly, at the ratio of the dropped curvature to the kept one. Below
 # this ratio, or while a step removes more than this share of f, it is fast enough as it is.
 _NEGLIGIBLE = 0.05
+# The usual ratio of actual to predicted decrease below which the damping is raised.
+_POOR = 0.25
 
 
 class ResidualCurvature(NamedTuple):
@@ -67,6 +69,11 @@ class LevenbergMarquardt(RegionSolver):
         max_radius: The largest radius, in the same terms.
         secant: Where large residuals make Gauss–Newton slow, learn the missing curvature from the
             gradients, and use it while it predicts better.
+        damping: A first λ, to take Marquardt's steps (JᵀJ + λD²)s = −Jᵀr and update λ directly, in
+            place of a radius. D holds the columns' norms, or one over the `scale` if there is one.
+            A history's `step_size` is then 1/λ.
+        damping_factor: What λ is divided by after a good step, and multiplied by after a poor one.
+            With 1 it stays fixed, except that a rejected step doubles it.
 
     References:
         Moré, "The Levenberg–Marquardt algorithm: implementation and theory", Lecture Notes in
@@ -78,6 +85,8 @@ class LevenbergMarquardt(RegionSolver):
     cautious_radius: Scalar = 0.1
     max_radius: Scalar = float("inf")
     secant: bool = static(default=True)
+    damping: Scalar | None = None
+    damping_factor: Scalar = 10.0
 
     handles = frozenset({"bounds"})
     needs_residuals = True
@@ -85,7 +94,8 @@ class LevenbergMarquardt(RegionSolver):
 
     def __post_init__(self) -> None:
         require_instance("radius", self.radius, RadiusRule, "jo.radius.Extrapolated()")
-        require_positive(self, "initial_radius", "cautious_radius", "max_radius")
+        require_positive(self, "initial_radius", "cautious_radius", "max_radius", "damping")
+        require(self, "at least 1", lambda value: value >= 1, "damping_factor")
 
     @property
     def exact_error(self) -> bool:
@@ -121,6 +131,8 @@ class LevenbergMarquardt(RegionSolver):
         return select(accepted, Linearisation(sample.matrix, peak, secant), old)
 
     def first_radius(self, problem: Problem, state: State, model: Linearisation) -> Array:
+        if self.damping is not None:
+            return jnp.ones_like(state.fun) / self.damping
         whole = solve_upper(model.factor[:, :-1], model.factor[:, -1])
         near = norm(whole * _metric(problem, state, model)) <= _NEAR
         return jnp.minimum(
@@ -129,13 +141,22 @@ class LevenbergMarquardt(RegionSolver):
         )
 
     def accepts(self, state: State, trial: Trial) -> Array:
-        bold = (state.nit == 0) & (state.step_size > self.cautious_radius)
+        bold = (state.nit == 0) & (state.step_size > self.cautious_radius) & (self.damping is None)
         return trial.ratio >= jnp.where(bold, self.radius.good, self.radius.accept)
 
     def resize(self, state: State, trial: Trial) -> Array:
+        if self.damping is not None:
+            return self._next_inverse_damping(state.step_size, trial.ratio)
         radius = jnp.minimum(self.radius.resize(state.step_size, trial), self.max_radius)
         retreat = (state.nit == 0) & ~self.accepts(state, trial)
         return jnp.where(retreat, jnp.minimum(self.cautious_radius, trial.length / 2), radius)
+
+    def _next_inverse_damping(self, inverse: Array, ratio: Array) -> Array:
+        factor = jnp.where(ratio < _POOR, 1 / self.damping_factor, 1)
+        factor = jnp.where(ratio >= self.radius.good, self.damping_factor, factor)
+        factor = jnp.where(ratio >= self.radius.accept, factor, jnp.minimum(factor, 0.5))
+        # Less damping than this is lost in rounding, and would only take steps to undo.
+        return jnp.minimum(inverse * factor, jnp.maximum(inverse, epsilon(inverse) ** -1.5))
 
     def propose(self, problem: Problem, state: State, model: Linearisation) -> Proposal:
         metric = _metric(problem, state, model)
@@ -166,9 +187,12 @@ class LevenbergMarquardt(RegionSolver):
             factor, whole = lax.cond(model.secant.trusted, augmented, lambda: (plain, whole))
 
         def solve(free: Array, held: Array, radius: Array) -> Array:
-            return damped_least_squares(
-                *(system(factor, free, held) if problem.bounded else whole), radius
-            )
+            upper, right, newton = system(factor, free, held) if problem.bounded else whole
+            if self.damping is None:
+                return damped_least_squares(upper, right, newton, radius)
+            weights = jnp.where(model.peak > 0, model.peak / metric, 1)
+            weights = weights if problem.scale is None else jnp.ones_like(weights)
+            return ridge_step(upper, right, weights / jnp.sqrt(state.step_size))[0]
 
         def decrease(step: Array) -> Array:
             change = matmul(factor[0], step)
