@@ -1,5 +1,6 @@
 """Models of the Hessian, which trust-region, cubic and line-search solvers are built from."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +27,8 @@ __all__ = [
 
 # Powell's choice: a damped update keeps a fifth of the model's curvature along the step.
 _KEPT_CURVATURE = 0.2
+# Enough to fill the vector lanes, while the memory stays a few times that of the function.
+_AXES_AT_ONCE = 8
 
 
 class Sample(NamedTuple):
@@ -64,10 +67,28 @@ class Exact(Curvature):
 
 
 class Diagonal(Curvature):
-    """The diagonal of the true Hessian, for nearly separable problems. No options."""
+    """The diagonal of the true Hessian, for nearly separable problems. No options.
+
+    Each entry is a second derivative along one axis, so the other entries are never formed.
+    """
 
     def at(self, problem: Problem, sample: Sample) -> Array:
-        return diagonal_matrix(jnp.abs(diagonal(problem.hessian(sample.x))))
+        return diagonal_matrix(jnp.abs(axis_curvatures(problem, problem.value, sample.x)))
+
+
+def axis_curvatures(problem: Problem, function: Callable[[Array], Array], x: Array) -> Array:
+    """∂²f/∂xᵢ² of a scalar or vector function, with i first, and zero where it overflows."""
+
+    def along(i: Array) -> Array:
+        axis = (jnp.arange(x.size) == i).astype(x.dtype)
+
+        def slope(v: Array) -> Array:
+            return problem.jacobian_product(function, v)(axis)
+
+        return problem.jacobian_product(slope, x)(axis)
+
+    bends = lax.map(along, jnp.arange(x.size), batch_size=_AXES_AT_ONCE)
+    return jnp.where(jnp.isfinite(bends), bends, 0)
 
 
 class GaussNewton(Curvature):
@@ -115,7 +136,8 @@ class BFGS(QuasiNewton):
     """The BFGS update, the usual choice when there is no Hessian.
 
     It stays positive definite, by Powell's damping where the curvature is negative. With
-    `conditional=True` a trust region updates it on accepted steps only.
+    `conditional=True` a trust region updates it on accepted steps only, and so takes no gradient
+    at a rejected point.
     """
 
     def secant(self, matrix: Array, s: Array, y: Array) -> Array:

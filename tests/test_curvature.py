@@ -1,9 +1,12 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxopt_fr import curvature as C
 from jaxopt_fr import solvers as S
+from jaxopt_fr.tracing.jaxprs import equations
+from jaxopt_fr.tracing.modes import Modes
 from tests.support.problems import close, name
 
 OLD = jnp.array([[2.0, 0.5], [0.5, 1.0]])
@@ -43,3 +46,15 @@ def test_modifications_of_an_indefinite_matrix():
     close(C.Clipped(0.25).solve(jnp.ones((2, 2)), jnp.array([2.0, 0])), [4.5, -3.5])
     downhill = jnp.array([1.0, -1.0])
     assert C.Shifted().solve(1 - jnp.eye(2), downhill) @ downhill > 0
+
+
+@pytest.mark.parametrize("forward", [True, False])
+def test_the_diagonal_is_found_without_the_rest_of_the_hessian(forward):
+    def function(x):
+        return jnp.sum(x**4) + jnp.sum(x) ** 2
+
+    x, problem = jnp.linspace(-1, 1, 101), S.Problem(function, modes=Modes(forward))
+    bends = jax.jit(lambda x: C.axis_curvatures(problem, function, x))
+    close(bends(x), 12 * x**2 + 2)
+    sizes = [var.aval.size for eqn in equations(jax.make_jaxpr(bends)(x)) for var in eqn.outvars]
+    assert max(sizes) < x.size**2 / 10

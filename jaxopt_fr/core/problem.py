@@ -105,11 +105,14 @@ class Problem:
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         value, grad = self.differentiate(self.value, x)
-        if self.bounded:
-            # An infinite slope into a bound, as of √x at 0, is a fine place to stop.
-            steep = float(jnp.finfo(x.dtype).max) ** 0.25
-            grad = jnp.where(jnp.isinf(grad) & ~self.free(x, grad), jnp.sign(grad) * steep, grad)
-        return value, grad
+        return value, self.capped(x, grad)
+
+    def capped(self, x: Array, grad: Array) -> Array:
+        """An infinite slope into a bound, as of √x at 0, is a fine place to stop, so it is cut."""
+        if not self.bounded:
+            return grad
+        steep = float(jnp.finfo(x.dtype).max) ** 0.25
+        return jnp.where(jnp.isinf(grad) & ~self.free(x, grad), jnp.sign(grad) * steep, grad)
 
     def columns(self, function: Function, x: Array) -> tuple[Array, Array]:
         """The value and transposed Jacobian of a vector function built from this problem's."""

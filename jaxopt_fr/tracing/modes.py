@@ -97,3 +97,22 @@ def jacobian_columns(
         return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
     value, pullback = jax.vjp(function, x)
     return value, jax.vmap(pullback, out_axes=1)(jnp.eye(value.size, dtype=value.dtype))[0]
+
+
+def deferred_gradient(
+    function: Callable[[Array], Array], x: Array, reverse: bool, differenced: bool
+) -> tuple[Array, Callable[[], Array]]:
+    """The value, and a function that does the rest of the work of the gradient when it is called.
+
+    That is the backward pass, unless the forward one would already ask the host for derivatives.
+    """
+
+    def host_calls(f: Callable[[Array], Any]) -> int:
+        return sum(e.primitive.name.endswith("callback") for e in equations(jax.make_jaxpr(f)(x)))
+
+    if not reverse:
+        return function(x), lambda: jacobian_columns(function, x)[1]
+    if differenced or host_calls(lambda v: jax.vjp(function, v)[0]) > host_calls(function):
+        return function(x), lambda: jax.grad(function)(x)
+    value, pullback = jax.vjp(function, x)
+    return value, lambda: pullback(jnp.ones_like(value))[0]

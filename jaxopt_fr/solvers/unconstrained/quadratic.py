@@ -8,7 +8,7 @@ from jax import Array
 from ...core.convergence.accuracy import NewtonStep, newton_step
 from ...core.problem import Problem
 from ...core.solver import State
-from ...curvature import BFGS, Curvature, Sample
+from ...curvature import BFGS, Curvature, QuasiNewton, Sample
 from ..dense_model import DenseModel
 from .region import RegionSolver
 
@@ -17,6 +17,10 @@ class QuadraticSolver(DenseModel, RegionSolver):  # type: ignore[override]
     """A region solver whose model is the matrix of a `Curvature`."""
 
     curvature: Curvature = BFGS()
+
+    @property
+    def saves_gradients(self) -> bool:
+        return isinstance(self.curvature, QuasiNewton) and self.curvature.conditional
 
     def hessian(self, state: State) -> Array:
         return state.memory.model

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...core.convergence.accuracy import Accuracy, is_at_floor
 from ...core.convergence.lengths import least_step, probing_length
@@ -14,6 +14,7 @@ from ...core.status import ending
 from ...curvature import Sample
 from ...linalg.basics import all_finite, divide, dot, epsilon, largest, norm, select
 from ...radius import RadiusRule, Trial
+from ...tracing.modes import deferred_gradient
 from ..subproblems.trust_region import step_in_box
 
 # On a kink the steps zigzag for ever, each one tiny. This many rejections would shrink a region
@@ -49,6 +50,11 @@ class RegionSolver(Solver):
     def rule(self) -> RadiusRule:
         raise TypeError(f"{type(self).__name__} must define its radius rule.")
 
+    @property
+    def saves_gradients(self) -> bool:
+        """Whether the model has no use for the gradient at a rejected point."""
+        return False
+
     def blank_model(self, problem: Problem, x: Array) -> Any:
         return None
 
@@ -79,7 +85,10 @@ class RegionSolver(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         tried, fresh = state.memory.proposal, state.fresh
-        sample = self.sample(problem, tried.x)
+        if self.saves_gradients:
+            sample, sloped = self._sample_sparingly(problem, state)
+        else:
+            sample, sloped = self.sample(problem, tried.x), True
         finite = all_finite(sample.fun, sample.grad)
         trial = _judge(state, sample, tried, finite)
         accepted = fresh | self.accepts(state, trial)
@@ -94,7 +103,7 @@ class RegionSolver(Solver):
             fresh, self.first_radius(problem, state, model), self.resize(state, trial)
         )
         grew = radius > _GROWN * state.step_size
-        state = state.counted().replace(step_size=radius.astype(state.fun.dtype))
+        state = state.counted(1, sloped).replace(step_size=radius.astype(state.fun.dtype))
         proposal = self.propose(problem, state, model)
         proposal = proposal._replace(accuracy=proposal.accuracy.as_arrays())
 
@@ -107,25 +116,42 @@ class RegionSolver(Solver):
             status=status, memory=RegionMemory(model, proposal, cramped)
         )
 
+    def _sample_sparingly(self, problem: Problem, state: State) -> tuple[Sample, Any]:
+        """The trial, and whether it has its own gradient: not if its value rules it out."""
+        tried = state.memory.proposal
+        fun, gradient = deferred_gradient(
+            problem.value, tried.x, problem.modes.reverse, problem.differenced
+        )
+        slope = dot(state.grad, tried.x - state.x)
+        trial = Trial((state.fun - fun) / tried.predicted, tried.length, slope, tried.predicted)
+        drowned, may_cancel = _doubts(state, fun, tried)
+        wanted = state.fresh | self.accepts(state, trial) | drowned | may_cancel
+        grad = lax.cond(wanted, lambda: problem.capped(tried.x, gradient()), lambda: state.grad)
+        return Sample(tried.x, fun, grad), wanted
 
-def _judge(state: State, sample: Sample, tried: Proposal, finite: Array) -> Trial:
-    """The ratio of actual to predicted decrease, guarded against rounding."""
-    step, eps, size = sample.x - state.x, epsilon(state.x), jnp.abs(state.fun)
-    slope, actual = dot(state.grad, step), state.fun - sample.fun
+
+def _doubts(state: State, fun: Array, tried: Proposal) -> tuple[Array, Array]:
+    """Whether the change in f is lost in its noise, and whether it may be in that of its terms."""
+    step, eps, size = tried.x - state.x, epsilon(state.x), jnp.abs(state.fun)
+    change = jnp.abs(state.fun - fun)
     # Near a solution the change in f drowns in its noise, but gradients still measure it. The
     # powers allow for an integrator: ε^0.4 is 5e-7 of f, which an error of ε^0.2 in x amounts to.
     endgame = (tried.accuracy.decrease <= eps**0.4 * size) & (tried.accuracy.error <= eps**0.2)
     noise = jnp.where(endgame, eps**0.4, 10 * eps) * size
-    drowned = jnp.maximum(jnp.abs(actual), tried.predicted) <= noise
-    by_slopes = -(slope + dot(sample.grad, step)) / 2
     # An f that cancels to zero keeps the noise of its terms, which its own size does not show.
-    confirmed = jnp.abs(by_slopes - tried.predicted) <= _AGREEMENT * tried.predicted
     sliver = jnp.all(jnp.abs(step) <= eps ** (1 / 3) * jnp.minimum(jnp.abs(state.x), 1))
     sliver = sliver & (tried.predicted >= tried.accuracy.decrease / 2)
-    cancelled = confirmed & (
-        sliver | (jnp.abs(actual) <= eps**0.5 * (state.origin.fun - state.fun))
-    )
-    actual = jnp.where(drowned | cancelled, by_slopes, actual)
+    slight = change <= eps**0.5 * (state.origin.fun - state.fun)
+    return jnp.maximum(change, tried.predicted) <= noise, sliver | slight
+
+
+def _judge(state: State, sample: Sample, tried: Proposal, finite: Array) -> Trial:
+    """The ratio of actual to predicted decrease, guarded against rounding."""
+    step = sample.x - state.x
+    slope, (drowned, may_cancel) = dot(state.grad, step), _doubts(state, sample.fun, tried)
+    by_slopes = -(slope + dot(sample.grad, step)) / 2
+    confirmed = jnp.abs(by_slopes - tried.predicted) <= _AGREEMENT * tried.predicted
+    actual = jnp.where(drowned | (may_cancel & confirmed), by_slopes, state.fun - sample.fun)
     ratio = jnp.where(finite & (tried.predicted > 0), actual / tried.predicted, -jnp.inf)
     return Trial(ratio, tried.length, slope, tried.predicted)
 

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ...aliases import Scalar
+from ...aliases import ArrayLike, Scalar
 from ...core.convergence.lengths import offset_free_size
 from ...core.problem import Problem
 from ...core.solver import State
@@ -14,8 +15,9 @@ from ...inputs.options import require_instance, require_positive
 from ...linalg.basics import divide, dot, largest, matmul, norm, outer, restrict, size_of
 from ...linalg.eigen import stiffnesses
 from ...radius import Lambda1, RadiusRule, Trial
-from ...tracing.record import static
-from ..subproblems.trust_region import more_sorensen
+from ...tracing.record import is_concrete, static
+from ..subproblems.shaped_regions import ellipsoid_step, length_in, polytope_step
+from ..subproblems.trust_region import more_sorensen, step_in_box
 from .quadratic import QuadraticSolver
 from .region import Proposal, propose_within_bounds
 
@@ -48,6 +50,9 @@ class Trust(QuadraticSolver):
             has been gained since the start.
         autoscale: Shape the region from the curvature, so that the steps do not depend on the
             units. The radii are then relative to a natural first step. A `scale` overrides it.
+        norm: The shape of the region: 2 for a ball, `np.inf` for a box, which puts a move limit on
+            each variable, or 1 for a diamond, whose steps move few variables at a time.
+        norm_matrix: A positive definite M in the user's units, for the region sᵀMs ≤ radius².
 
     References:
         Moré and Sorensen, "Computing a trust region step", SIAM J. Sci. Stat. Comput. 4 (1983).
@@ -59,6 +64,8 @@ class Trust(QuadraticSolver):
     initial_hessian: Scalar | None = None
     byrd_skip: bool = static(default=False)
     autoscale: bool = static(default=False)
+    norm: float = static(default=2)
+    norm_matrix: ArrayLike = None
 
     handles = frozenset({"bounds"})
 
@@ -66,6 +73,13 @@ class Trust(QuadraticSolver):
         super().__post_init__()
         require_instance("radius", self.radius, RadiusRule, "jo.radius.Lambda1()")
         require_positive(self, "initial_radius", "max_radius")
+        if np.ndim(self.norm) or self.norm not in (1, 2, np.inf):
+            raise ValueError(
+                f"Trust: `norm` must be 1, 2 or np.inf, not {self.norm!r}. Give a matrix as"
+                " `norm_matrix`."
+            )
+        if self.norm_matrix is not None:
+            _check_norm_matrix(self.norm_matrix, self.norm)
 
     @property
     def rule(self) -> RadiusRule:
@@ -115,7 +129,46 @@ class Trust(QuadraticSolver):
         def decrease(step: Array) -> Array:
             return -dot(step, grad + matmul(matrix, step) / 2)
 
-        return propose_within_bounds(problem, state, model.metric, solve, decrease, newton.accuracy)
+        if self.norm == 2 and self.norm_matrix is None:
+            return propose_within_bounds(
+                problem, state, model.metric, solve, decrease, newton.accuracy
+            )
+        radius, unit = state.step_size, 1 / model.metric
+        below, above = ((side - state.x) / unit for side in problem.box(state.x))
+        if self.norm_matrix is None:
+            inscribed = radius / state.x.size**0.5 if self.norm == 1 else radius
+            rival = step_in_box(solve, decrease, (below, above), free, inscribed)
+            step = polytope_step(self.norm, matrix, grad, (below, above), radius, rival)
+            length = length_in(self.norm, step)
+        else:
+            shape = _shape(problem, self.norm_matrix, unit)
+            step = ellipsoid_step(shape, matrix, grad, (below, above), free, radius, decrease)
+            length = jnp.sqrt(dot(step, matmul(shape, step)))
+        x = problem.landing(state.x, step, unit)
+        return Proposal(x, length, decrease(step), newton.accuracy)
+
+
+def _check_norm_matrix(given: ArrayLike, order: float) -> None:
+    if order != 2:
+        raise ValueError("Trust: `norm_matrix` makes the region an ellipsoid, so leave `norm` out.")
+    if not is_concrete(given):
+        return
+    matrix = np.asarray(given, float)
+    square = matrix.ndim == 2 and len(matrix) == matrix.shape[1] and np.all(np.diag(matrix) > 0)
+    scaled = matrix / np.sqrt(np.outer(np.diag(matrix), np.diag(matrix))) if square else matrix
+    if not (square and np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > 0):
+        raise ValueError("Trust: `norm_matrix` must be a symmetric positive definite matrix.")
+
+
+def _shape(problem: Problem, given: ArrayLike, unit: Array) -> Array:
+    matrix = jnp.asarray(given, unit.dtype)
+    if matrix.shape != (unit.size, unit.size):
+        raise ValueError(
+            f"`norm_matrix` has shape {matrix.shape}, but there are {unit.size} variables: give a"
+            " row and a column for each."
+        )
+    unit = unit if problem.scale is None else unit * problem.scale
+    return matrix * outer(unit, unit)
 
 
 def _natural_metric(

@@ -38,6 +38,7 @@ VARIANTS = [
         for search in (
             linesearch.Backtracking,
             linesearch.Partial,
+            linesearch.Parabolic,
             linesearch.Exact,
             linesearch.Armijo,
             linesearch.Goldstein,
@@ -54,6 +55,9 @@ VARIANTS = [
     S.Trust(curvature.Exact(), radius.StepLength(), max_radius=0.5),
     S.CubicRegularisation(curvature.SR1()),
     S.Conic(),
+    pytest.param(S.Trust(norm=1), marks=pytest.mark.exhaustive),
+    pytest.param(S.Trust(curvature.SR1(), norm=np.inf), marks=pytest.mark.exhaustive),
+    pytest.param(S.Trust(norm_matrix=np.array([[2, 1], [1, 3]])), marks=pytest.mark.exhaustive),
 ]
 
 
