@@ -102,9 +102,6 @@ def main(folder):
         cases = cutest_problems.load(path, kind)
         with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
             results = list(pool.map(functools.partial(run_case, path, kind), range(len(cases))))
-        for rewritten, how in ((False, "as stated"), (True, "rewritten")):
-            pairs = zip(cases, results, strict=True)
-            if runs := [(case, result) for case, result in pairs if case.rewritten == rewritten]:
-                _report(f"{kind} problems {how}", runs, names)
+        _report(f"{kind} problems", zip(cases, results, strict=True), names)
         if kind == "unconstrained":
             _report_rules(results)

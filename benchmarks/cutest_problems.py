@@ -8,19 +8,13 @@ import sys
 import types
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
 import jax.numpy as jnp
 
-REWRITTEN = "HS105"
-
 
 class Case(NamedTuple):
-    """`rewritten` says that the objective is not evaluated as its package states it."""
-
     name: str
     in_thesis: bool
-    rewritten: bool
     best: float
     fun: object
     x0: object
@@ -39,28 +33,6 @@ def _import_alone(module):
     return importlib.import_module(".".join(parts))
 
 
-class _AllAtOnce(list):
-    """Data over which a Python loop runs once, on the whole array."""
-
-    def __iter__(self):
-        yield jnp.array(self[:], float)
-
-
-def _objective(module, problem):
-    """The package's objective, but for HS105, whose Python loop over 235 terms is vectorised.
-
-    As stated, its solve takes XLA over 15 minutes and 9 GB to compile.
-    """
-    if type(problem).__name__ != REWRITTEN:
-        return lambda x: problem.objective(x, problem.args)
-
-    def vectorised(x):
-        with mock.patch.object(module, "inexact_asarray", _AllAtOnce):
-            return jnp.sum(problem.objective(x, problem.args))
-
-    return vectorised
-
-
 def case_of(row):
     module = _import_alone(row["module"])
     problem = getattr(module, row["name"])()
@@ -74,9 +46,8 @@ def case_of(row):
     return Case(
         row["name"],
         row["in_thesis"] == "1",
-        row["name"] == REWRITTEN,
         float(row["best_known"]),
-        _objective(module, problem),
+        lambda x: problem.objective(x, problem.args),
         jnp.asarray(problem.y0, float),
         options,
     )

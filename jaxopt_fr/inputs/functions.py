@@ -27,13 +27,15 @@ _NOT_TRACEABLE = (
 Reduce = Callable[[PyTree, Array, Layout], Array]
 
 
-def trace_user(function: Callable[..., Any], args: Any, name: str, *inputs: PyTree) -> Traced:
+def trace_user(
+    function: Callable[..., Any], args: Any, name: str, *inputs: PyTree, roll: bool = False
+) -> Traced:
     """Trace `function(*inputs, *args)`, and explain the failure if JAX cannot."""
     args = tuple(args) if type(args) is tuple else (args,)
     require_one_order(jax.tree.leaves(args, is_leaf=is_number_list), "args")
 
     def attempt(values: tuple[Any, ...]) -> Traced:
-        return trace(lambda *given: function(*given, *values), *inputs)
+        return trace(lambda *given: function(*given, *values), *inputs, roll=roll)
 
     try:
         try:
@@ -139,11 +141,11 @@ def trace_objective(
             value, aux = value
         return reduce(numeric_output(value, name, allow_complex=allow_complex), x, layout), aux
 
-    traced = trace_user(objective, args, name, layout.vector)
+    traced = trace_user(objective, args, name, layout.vector, roll=True)
     if working_dtype(traced.program.output[0]).itemsize < layout.dtype.itemsize:
         # A function that computes in float32 cannot meet the tolerances of float64.
         layout = layout._replace(dtype=np.dtype("float32"))
-        traced = trace_user(objective, args, name, layout.vector)
+        traced = trace_user(objective, args, name, layout.vector, roll=True)
     return traced, layout
 
 
@@ -156,7 +158,7 @@ def trace_constraint(function: Any, name: str, layout: Layout, args: Any) -> Tra
         values = numeric_output(function(layout.unflatten(x), *extra), name)
         return jax.tree.map(lambda value: value.astype(x.dtype), values)
 
-    return trace_user(constraint, args, name, layout.vector)
+    return trace_user(constraint, args, name, layout.vector, roll=True)
 
 
 def trace_prox(term: Any, layout: Layout) -> Traced | None:

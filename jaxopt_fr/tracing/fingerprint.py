@@ -53,7 +53,7 @@ def fingerprint(jaxpr: Any, orders: int = _ORDERS) -> Hashable:
     key: list[Hashable] = [tuple(_type_key(var.aval) for var in numbers)]
     key.append(_value_key(tuple(getattr(jaxpr, "consts", ())), 0))
     for eqn in inner.eqns:
-        key.append((eqn.primitive, tuple(map(atom, eqn.invars)), _parameters_key(eqn, orders)))
+        key.append((eqn.primitive, tuple(map(atom, eqn.invars)), parameters_key(eqn, orders)))
         for var in eqn.outvars:
             numbers[var] = len(numbers)
     return (*key, tuple(map(atom, inner.outvars)))
@@ -63,7 +63,7 @@ def _type_key(aval: Any) -> Hashable:
     return aval.update(weak_type=False) if getattr(aval, "weak_type", False) else aval
 
 
-def _parameters_key(eqn: JaxprEqn, orders: int) -> Hashable:
+def parameters_key(eqn: JaxprEqn, orders: int = _ORDERS) -> Hashable:
     if eqn.primitive.name in _RULE_PRIMITIVES:
         body = eqn.params["call_jaxpr"]
         # Under a rule, the rules of the body count through the rule's own calls, if at all.
@@ -81,9 +81,9 @@ def _call_key(eqn: JaxprEqn, orders: int) -> Hashable | None:
     body = eqn.params["jaxpr"]
     if body not in _RULES:
         # What lies under one of our calls is in the key of that call.
-        inner = equations(body, skip=lambda e: not _is_ours(eqn) and _is_ours(e))
+        inner = equations(body, skip=lambda e: not is_ours(eqn) and is_ours(e))
         _RULES[body] = [e.primitive.name for e in inner if e.primitive.name in _RULE_PRIMITIVES]
-    if _RULES[body] and _is_ours(eqn):
+    if _RULES[body] and is_ours(eqn):
         # Our own calls are cached on these same keys, so equal ones hold the same jaxpr.
         return Identity(body)
     if orders == 0 or len(_RULES[body]) <= _MAX_SEPARATE_RULES:
@@ -94,7 +94,7 @@ def _call_key(eqn: JaxprEqn, orders: int) -> Hashable | None:
     return _value_key(body, 0), _WHOLE[body]
 
 
-def _is_ours(eqn: JaxprEqn) -> bool:
+def is_ours(eqn: JaxprEqn) -> bool:
     return is_jit(eqn) and _source(opened(eqn.params["jaxpr"])).startswith(_PACKAGE)
 
 

@@ -8,9 +8,11 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
 
+_JAXPRS = Jaxpr, ClosedJaxpr
+
 
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, Jaxpr | ClosedJaxpr)
+    return isinstance(value, _JAXPRS)
 
 
 def opened(jaxpr: Any) -> Jaxpr:
@@ -28,11 +30,19 @@ def equations(
             if skip(eqn):
                 continue
             yield eqn
-            for value in eqn.params.values():
-                for inner in value if isinstance(value, tuple) else (value,):
-                    if is_jaxpr(inner) and id(inner) not in seen:
-                        seen.add(id(inner))
-                        pending.append(inner)
+            for inner in inner_jaxprs(eqn):
+                if id(inner) not in seen:
+                    seen.add(id(inner))
+                    pending.append(inner)
+
+
+def inner_jaxprs(eqn: JaxprEqn) -> list[Any]:
+    return [
+        value
+        for param in eqn.params.values()
+        for value in (param if isinstance(param, tuple) else (param,))
+        if isinstance(value, _JAXPRS)
+    ]
 
 
 def is_jit(eqn: JaxprEqn) -> bool:

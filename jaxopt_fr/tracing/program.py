@@ -32,6 +32,7 @@ from .jaxprs import equations, host_function
 from .lifting import lifted
 from .modes import Modes, is_smooth, probe
 from .record import Record, static
+from .rolling import rolled
 from .singularities import has_poles, with_limits
 from .workload import operations
 
@@ -198,8 +199,11 @@ def _shapes(avals: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
 
 
-def trace(function: Callable[..., PyTree], *inputs: PyTree) -> Traced:
-    """Trace `function(*inputs)` afresh, and lift out the values that it captured."""
+def trace(function: Callable[..., PyTree], *inputs: PyTree, roll: bool = False) -> Traced:
+    """Trace `function(*inputs)` afresh, and lift out the values that it captured.
+
+    `roll` turns its long Python loops into scans.
+    """
 
     def attempt(axes: Sequence[Any]) -> tuple[Any, PyTree]:
         def call(*args: PyTree) -> PyTree:
@@ -216,6 +220,8 @@ def trace(function: Callable[..., PyTree], *inputs: PyTree) -> Traced:
         if not manual_axes():
             raise
         closed, output = attempt(manual_axes())
+    if roll and jax.sharding.get_abstract_mesh().empty:
+        closed = rolled(closed)
     jaxpr, constants = lifted(closed)
     if manual_axes() and not communicates(jaxpr):
         jaxpr = unvarying(jaxpr)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax.extend.core import JaxprEqn
 
 from .batching import is_solve, runs_in_turn
-from .jaxprs import equations, host_function, is_jaxpr, opened
+from .jaxprs import equations, host_function, inner_jaxprs, opened
 
 _LAPACK = frozenset(
     "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd"  # noqa: SIM905
@@ -59,8 +59,7 @@ def _operations(jaxpr: Any, known: dict[int, int]) -> int:
 
 
 def _cost(eqn: JaxprEqn, known: dict[int, int]) -> int:
-    values = [v for p in eqn.params.values() for v in (p if isinstance(p, tuple) else (p,))]
-    if inner := list(filter(is_jaxpr, values)):
+    if inner := inner_jaxprs(eqn):
         return eqn.params.get("length", 1) * sum(_operations(body, known) for body in inner)
     shapes = [getattr(atom.aval, "shape", ()) for atom in (*eqn.outvars, *eqn.invars)]
     size = math.prod(shapes[0]) if shapes else 0
