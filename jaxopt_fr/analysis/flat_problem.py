@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..aliases import PyTree
+from ..core.convergence.lengths import lone_length
 from ..core.solver import DENSE_VARIABLES
 from ..driver.task import Task
 from ..inputs.arguments import read_bounds, read_start
@@ -24,6 +26,13 @@ def pose(
     )
     task = Task(objective, "scalar", True, *constraints, None, *read_bounds(bounds, layout))
     return task, layout, jnp.asarray(vector, layout.dtype)
+
+
+def slope_scale(value: Array, hessian: np.ndarray, x: Array, least: float, tol: float) -> Any:
+    """How much each slope changes over the variables' lengths, wherever their origin lies."""
+    bends, sizes = np.abs(hessian), np.abs(x) + least
+    over_width = np.sqrt(2 * np.abs(value) * np.diag(bends))
+    return np.minimum(bends @ sizes, over_width) + bends @ np.asarray(lone_length(sizes, x, tol))
 
 
 def require_dense(layout: Layout) -> None:

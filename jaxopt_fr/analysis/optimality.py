@@ -10,6 +10,7 @@ from jax import Array
 
 from ..aliases import PyTree
 from ..api.minimize import minimize
+from ..core.convergence.lengths import lone_length
 from ..core.result import Multipliers, Result
 from ..core.solver import Solver
 from ..core.status import Status
@@ -17,7 +18,10 @@ from ..driver.task import like_output
 from ..inputs.trees import as_arrays, ravel
 from ..linalg.basics import epsilon
 from ..solvers.subproblems.quadratic_program import Optimum, Rows, nearest_point
-from .flat_problem import pose, require_dense
+from .flat_problem import pose, require_dense, slope_scale
+
+# The size of a variable at zero.
+_LEAST_SIZE = 0.01
 
 
 class KKTReport(NamedTuple):
@@ -45,7 +49,7 @@ def kkt_report(
 
     Args:
         tol: The relative size below which a constraint is active and a residual is zero; by
-            default about 1e-5.
+            default about 1e-5. A large |x| may be an offset, so it counts for at most ten.
 
     Returns:
         A named tuple. `satisfied` says whether the KKT conditions hold, and `violation` and
@@ -68,7 +72,8 @@ def kkt_report(
     problem, tol, point = task.problem(), tol or epsilon(x) ** (1 / 3), np.asarray(x)
     (lower, upper), identity = map(np.asarray, problem.box(x)), np.eye(x.size, dtype=x.dtype)
     values, columns = map(np.asarray, problem.columns(problem.stacked, x))
-    count, grad, sizes = values.size, np.asarray(problem.value_and_grad(x)[1]), np.abs(point) + 0.01
+    count, (value, grad) = values.size, jax.device_get(problem.value_and_grad(x))
+    sizes = np.asarray(lone_length(jnp.abs(x) + _LEAST_SIZE, x, tol))
     values, normals = (
         np.r_[values, lower - point, point - upper],
         np.r_[columns.T, -identity, identity],
@@ -86,7 +91,9 @@ def kkt_report(
     hessian = np.asarray(problem.hessian(x, problem.lagrangian(jnp.asarray(weights[:count]))))
     residual, gradient_scale = (
         grad + weights @ normals,
-        np.abs(grad) + np.abs(weights) @ np.abs(normals) + np.abs(hessian) @ sizes,
+        np.abs(grad)
+        + np.abs(weights) @ np.abs(normals)
+        + slope_scale(value, hessian, x, _LEAST_SIZE, tol),
     )
     satisfied = bool(
         np.all(misses <= near)

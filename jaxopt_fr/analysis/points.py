@@ -10,7 +10,7 @@ import numpy as np
 from ..aliases import PyTree
 from ..linalg.basics import epsilon
 from ..linalg.eigen import unit_diagonal
-from .flat_problem import pose, require_dense
+from .flat_problem import pose, require_dense, slope_scale
 
 
 class CriticalPoint(NamedTuple):
@@ -35,6 +35,8 @@ def classify(
 
     Args:
         tol: The relative distance within which a critical point must lie; by default about 1e-5.
+            A large |x| may be an offset, so it counts for at most ten, plus the distance over
+            which f doubles.
 
     Returns:
         A named tuple of the `gradient_norm`, the `eigenvalues`, and the `kind`: "minimum",
@@ -47,10 +49,10 @@ def classify(
     task, layout, x = pose(fun, x, args)
     require_dense(layout)
     problem, tol = task.problem(), tol or epsilon(x) ** (1 / 3)
-    grad, hessian = np.asarray(problem.value_and_grad(x)[1]), np.asarray(problem.hessian(x))
+    (value, grad), hessian = problem.value_and_grad(x), np.asarray(problem.hessian(x))
     signs = np.linalg.eigvalsh(unit_diagonal(jnp.asarray(hessian))[0])
     above, below = signs > epsilon(x) ** 0.625, signs < -(epsilon(x) ** 0.625)
-    if not np.all(np.abs(grad) <= tol * (np.abs(hessian) @ (np.abs(x) + 1))):
+    if not np.all(np.abs(grad) <= tol * slope_scale(value, hessian, x, 1.0, tol)):
         kind = "not critical"
     elif above.any() and below.any():
         kind = "saddle"

@@ -9,32 +9,24 @@ import numpy as np
 
 from ..aliases import PyTree
 from ..tracing.record import is_concrete
-from .arrays import as_array, as_arrays, is_number_list, is_numeric
+from .arrays import as_array, as_arrays, is_number_list
 from .labels import aligned, labels_of, require_one_order
-from .trees import Layout, Slot
+from .trees import Layout, Mask, Slot, is_boolean
 
 
-def read_start(x0: PyTree, name: str = "x0") -> tuple[Layout, Any]:
-    """The layout of the variables, and the start as a vector."""
+def read_start(x0: PyTree, name: str = "x0", *, masks: bool = True) -> tuple[Layout, Any]:
+    """The layout of the variables, and the start as a vector.
+
+    With `masks`, a boolean array beside the others is held as it is. Otherwise it is numbers.
+    """
     arrays = as_arrays(x0, name)
-    layout = Layout.of(arrays, name).labelled_as(x0)
+    layout = (Layout.of_variables if masks else Layout.of)(arrays, name).labelled_as(x0)
     if layout.size == 0:
         raise ValueError(
             f"`{name}` holds no numbers ({x0!r}): give an array or a pytree of them. A dataclass"
             " becomes a pytree with `jax.tree_util.register_dataclass`."
         )
-    paths = [path for path, leaf in jax.tree.leaves_with_path(arrays) if _is_boolean(leaf)]
-    if 0 < len(paths) < len(layout.arrays):
-        raise TypeError(
-            f"`{name}{jax.tree_util.keystr(paths[0])}` is a boolean array, and every array in"
-            f" `{name}` is a real variable. Let the function close over it if it is a mask, or"
-            " convert it with `.astype(float)` if it is to vary."
-        )
     return layout, layout.flatten(arrays)
-
-
-def _is_boolean(leaf: Any) -> bool:
-    return is_numeric(leaf) and getattr(leaf, "dtype", None) == np.bool_
 
 
 def read_stack(starts: PyTree, name: str, like: Layout | None = None) -> tuple[Layout, Any]:
@@ -45,7 +37,8 @@ def read_stack(starts: PyTree, name: str, like: Layout | None = None) -> tuple[L
     starts = as_arrays(_in_order(starts, like, name), name)
     if isinstance(starts, list) and len({jax.tree.structure(start) for start in starts}) == 1:
         starts = jax.tree.map(lambda *leaves: as_array(leaves, name), *starts)
-    whole = Layout.of(starts, name)
+    masks = like is not None and any(isinstance(slot, Mask) for slot in like.slots)
+    whole = (Layout.of_variables if masks else Layout.of)(starts, name)
     counts = {slot.shape[:1] for slot in whole.arrays}
     if len(counts) != 1 or counts & {(), (0,)}:
         raise ValueError(
@@ -54,7 +47,7 @@ def read_stack(starts: PyTree, name: str, like: Layout | None = None) -> tuple[L
         )
     pairs = list(zip(jax.tree.leaves(starts), whole.slots, strict=True))
     slots = (
-        Slot(s.shape[1:], np.dtype(bool) if _is_boolean(leaf) else s.dtype)
+        Slot(s.shape[1:], np.dtype(bool) if is_boolean(leaf) else s.dtype)
         if isinstance(s, Slot)
         else s
         for leaf, s in pairs

@@ -53,8 +53,8 @@ def _is_pandas_gap(value: Any) -> bool:
 def as_array(value: ArrayLike, name: str, *, gap: float | None = None) -> Any:
     """A JAX or NumPy array. NumPy values stay on the host, where they can be checked.
 
-    A masked or missing entry becomes `gap`. Where a gap has no meaning, leave that out, and it
-    is refused.
+    A masked or missing entry becomes `gap`. Where a gap has no meaning, leave that out: a missing
+    entry is then the NaN that it is to NumPy, and a masked one is refused.
     """
     if isinstance(value, Array):
         return value
@@ -69,14 +69,13 @@ def as_array(value: ArrayLike, name: str, *, gap: float | None = None) -> Any:
     array, missing = _on_host(value, name)
     if not np.any(missing):
         return array
-    if gap is None:
+    if gap is None and np.ma.isMaskedArray(value):
         place = list(map(int, np.argwhere(missing)[0]))
         raise ValueError(
-            f"`{name}` has a masked or missing value{f' at {place}' if place else ''}, but a gap"
-            " has no meaning there. Drop the entry, or give it a value with `.filled(value)` or"
-            " pandas' `.fillna(value)`."
+            f"`{name}` has a masked value{f' at {place}' if place else ''}, but a gap has no"
+            " meaning there. Drop the entry, or give it a value with `.filled(value)`."
         )
-    return np.where(missing, gap, array)
+    return np.where(missing, np.nan if gap is None else gap, array)
 
 
 def _on_host(value: Any, name: str) -> tuple[np.ndarray, Any]:

@@ -34,7 +34,7 @@ class _Simulator:
     """The user's function from one NumPy vector to another, with NaN where it fails."""
 
     def __init__(self, fun: Callable[[PyTree], PyTree], example: PyTree, thread_safe: bool) -> None:
-        self.fun, (self.inputs, start) = fun, read_start(example, "example")
+        self.fun, (self.inputs, start) = fun, read_start(example, "example", masks=False)
         if not is_concrete(start):
             raise TypeError("`example` is run at once, so it cannot be traced: pass plain numbers.")
         self.example = np.asarray(start)
@@ -126,7 +126,7 @@ def as_jax_function(
         return differenced(call, simulator.accuracy)([], x, steps)
 
     def function(x: PyTree) -> PyTree:
-        layout, vector = read_start(x, "x")
+        layout, vector = read_start(x, "x", masks=False)
         found, wanted = ([slot.shape for slot in one.arrays] for one in (layout, inputs))
         if found != wanted or layout.names() != inputs.names():
             raise ValueError(

@@ -38,6 +38,27 @@ class Slot(NamedTuple):
     dtype: np.dtype
 
 
+class Mask:
+    """A boolean array that is carried along. A layout is a compile key, so it must compare."""
+
+    def __init__(self, array: Any) -> None:
+        self.array = np.array(array) if is_concrete(array) else array
+
+    def _key(self) -> Any:
+        array = self.array
+        return (array.shape, array.tobytes()) if isinstance(array, np.ndarray) else id(array)
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mask) and self._key() == other._key()
+
+
+def is_boolean(leaf: Any) -> bool:
+    return is_numeric(leaf) and getattr(leaf, "dtype", None) == np.bool_
+
+
 class Layout(NamedTuple):
     """How a pytree maps to a vector. Leaves that are not numbers are carried along unchanged.
 
@@ -63,6 +84,15 @@ class Layout(NamedTuple):
             return Slot(np.shape(leaf), jnp.result_type(float) if wide else dtype)
 
         return cls(structure, tuple(map(slot, leaves)), dtype)
+
+    @classmethod
+    def of_variables(cls, tree: PyTree, name: str) -> "Layout":
+        """The same, but that boolean arrays beside other arrays are masks, and no variables."""
+        layout, leaves = cls.of(tree, name), jax.tree.leaves(tree)
+        if sum(map(is_boolean, leaves)) == len(layout.arrays):
+            return layout
+        pairs = zip(leaves, layout.slots, strict=True)
+        return layout._replace(slots=tuple(Mask(v) if is_boolean(v) else s for v, s in pairs))
 
     def labelled_as(self, source: PyTree) -> "Layout":
         """The layout with the labels of the pytree that its arrays were made from."""
@@ -112,7 +142,8 @@ class Layout(NamedTuple):
         """The pytree that holds these arrays."""
         parts = iter(arrays)
         return self.structure.unflatten(
-            next(parts) if isinstance(s, Slot) else s for s in self.slots
+            next(parts) if isinstance(s, Slot) else s.array if isinstance(s, Mask) else s
+            for s in self.slots
         )
 
     def names(self, root: str = "x") -> list[str]:

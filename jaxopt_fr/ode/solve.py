@@ -81,7 +81,7 @@ def solve_ode(
     """
     if jump is not None and breaks is None:
         raise ValueError("`jump` is applied at the times in `breaks`: pass those too.")
-    layout, start = read_start(y0, "y0")
+    layout, start = read_start(y0, "y0", masks=False)
     schedule = read_schedule(ts, t0, breaks, time_unit, layout.dtype)
     system = read_system(
         rhs, layout, start, schedule, args, method=method, rtol=rtol, atol=atol,

@@ -85,7 +85,7 @@ def steady_state(
         >>> print(first(8.0).round(6), jax.grad(first)(8.0).round(6))
         2.0 0.25
     """
-    layout, start = read_start(y0, "y0")
+    layout, start = read_start(y0, "y0", masks=False)
     schedule = read_schedule(np.zeros(1), None, None, None, layout.dtype)
     system = read_system(
         rhs, layout, start, schedule, args, rtol=rtol, atol=atol, max_steps=max_steps, mass=mass

@@ -17,6 +17,18 @@ def test_a_kkt_report_tells_the_minimum_from_the_maximum(x, pull, second_order):
     close(report.multipliers.eq, pull)
 
 
+@pytest.mark.parametrize("origin", [0.0, 1.7e9])
+def test_an_offset_does_not_satisfy_the_conditions(origin):
+    def report(x):
+        return analysis.kkt_report(
+            lambda x: (x - origin) ** 2, origin + x, bounds=(origin + 1, None)
+        )
+
+    assert report(1.0).satisfied and report(1.0).active.lower
+    assert not report(1.5).satisfied and not report(1.5).active.lower
+    assert not report(0.5).satisfied
+
+
 def test_constraint_qualifications():
     twice = analysis.kkt_report(lambda x: x, 0.0, ineq=lambda x: [-x, x - 1], bounds=(0, None))
     assert (

@@ -28,3 +28,11 @@ def test_local_curvature():
     )
     assert analysis.local_curvature(jnp.cos, np.pi).convex
     assert not analysis.local_curvature(jnp.cos, np.pi, radius=2).convex
+
+
+@pytest.mark.parametrize("origin", [0.0, 2.46e6, 1.7e9])
+def test_an_offset_does_not_make_a_point_critical(origin):
+    def kind(distance):
+        return analysis.classify(lambda x: 3 + (x - origin - 0.1) ** 2, origin + distance).kind
+
+    assert (kind(0.1), kind(0.11)) == ("minimum", "not critical")

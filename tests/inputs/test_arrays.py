@@ -41,8 +41,11 @@ TIMES = [
 def test_a_gap_is_kept_or_refused_by_name(value):
     np.testing.assert_array_equal(as_arrays({"y": value}, "data", gap=np.nan)["y"], [1, np.nan, 3])
     np.testing.assert_array_equal(as_array([value, value], "data", gap=0.0), [[1, 0, 3]] * 2)
-    with pytest.raises(ValueError, match=r"`x0` has a masked or missing value"):
-        read_start(value)
+    if any(entry is np.ma.masked for entry in value):
+        with pytest.raises(ValueError, match=r"`x0` has a masked value"):
+            read_start(value)
+    else:
+        np.testing.assert_array_equal(read_start(value)[1], [1, np.nan, 3])
     lower, _ = read_bounds((value, None), read_start(np.zeros(3))[0])
     assert lower.tolist() == [1, -np.inf, 3]
 
@@ -90,10 +93,34 @@ def test_a_list_has_one_shape_in_and_out_of_jit(build):
 
 def test_a_boolean_array_is_no_variable():
     mask = np.array([True, False])
-    with pytest.raises(TypeError, match=r"`x0\['mask'\]` is a boolean array"):
-        read_start({"w": np.ones(2), "mask": mask})
+    layout, start = read_start({"w": np.ones(2), "mask": mask})
+    chex.assert_trees_all_equal(layout.unflatten(2 * start), {"w": np.full(2, 2.0), "mask": mask})
+    assert layout == read_start({"w": np.ones(2), "mask": mask.copy()})[0]
+    assert layout != read_start({"w": np.ones(2), "mask": ~mask})[0]
+    assert read_start(mask)[1].tolist() == [1, 0]
     layout, rows = read_stack({"w": np.ones((3, 2)), "mask": np.stack([mask] * 3)}, "starts")
     assert layout.unflatten(rows[0])["mask"].dtype == bool
+
+
+@pytest.mark.exhaustive
+def test_a_mask_passes_through_a_solve_and_a_saved_fit(tmp_path):
+    start = {"w": np.ones(2), "mask": np.array([True, False])}
+
+    def model(p):
+        return jnp.tile(jnp.where(p["mask"], p["w"], -p["w"]), 2)
+
+    def solve(p):
+        return jo.least_squares(lambda p: model(p) - 2, p)
+
+    stacked = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), start)
+    fit = jo.calibrate(model, [1, 1, 3, 3], start, starts=stacked)
+    fit.save(tmp_path / "fit")
+    loaded = jo.load_fit(tmp_path / "fit", model)
+    assert fit.names == loaded.names == ["w[0]", "w[1]"] and fit.summary() == loaded.summary()
+    best = jo.multistart(solve, stacked).best
+    for x in (solve(start).x, jax.jit(solve)(start).x, best.x, fit.params, loaded.params):
+        np.testing.assert_allclose(x["w"], [2, -2])
+        assert x["mask"].dtype == bool and x["mask"].tolist() == [True, False]
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from ...driver.starts import Multistart
 from ...inputs.arguments import read_start
 from ...inputs.functions import trace_constraint
 from ...inputs.options import require_instance
-from ...inputs.trees import Layout
+from ...inputs.trees import Layout, Slot
 from ...linalg.basics import epsilon
 from ...losses import Loss
 from ...noise import Law
@@ -102,14 +102,15 @@ def load_fit(
 
 def _rehung(plain: dict[str, Any], layout: Layout) -> dict[str, Any]:
     """The fields, with each that is shaped like the parameters in the user's own pytree."""
-    stored = Layout.of(plain["params"], "params")
+    stored = Layout.of_variables(plain["params"], "params")
     if stored.names("p") != layout.names("p"):
         raise ValueError(
             f"`like` has the parameters {layout.names('p')}, but the fit has {stored.names('p')}."
         )
 
     def rehang(tree: PyTree) -> PyTree:
-        return layout.assemble([leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")])
+        pairs = zip(jax.tree.leaves(tree), stored.slots, strict=True)
+        return layout.assemble([leaf for leaf, slot in pairs if isinstance(slot, Slot)])
 
     def rehang_result(result: Result) -> Result:
         held = result.multipliers

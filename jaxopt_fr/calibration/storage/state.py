@@ -166,7 +166,9 @@ def from_plain(plain: dict[str, Any]) -> dict[str, Any]:
     private = {
         "_uncertainty": Uncertainty(**uncertainty | {"shares": shares}),
         "_study": study,
-        "_layout": Layout.of(_member(fields["params"], batch), "params")._replace(dtype=dtype),
+        "_layout": Layout.of_variables(_member(fields["params"], batch), "params")._replace(
+            dtype=dtype
+        ),
         "_observed": Observed.of(_member(fields["prediction"], batch), "data", dtype),
         "_noise": tuple(FittedNoise(**fitted) for fitted in fields.pop("noise")),
         "_findings": Findings(**fields.pop("findings")),
@@ -175,7 +177,7 @@ def from_plain(plain: dict[str, Any]) -> dict[str, Any]:
 
 
 def _member(tree: PyTree, batch_axes: int) -> PyTree:
-    """Zeros in the shape of one member of a batch."""
+    """The first member of a batch."""
     return jax.tree.map(
-        lambda v: np.zeros(v.shape[batch_axes:], v.dtype) if hasattr(v, "dtype") else v, tree
+        lambda v: np.asarray(v)[(0,) * batch_axes] if hasattr(v, "dtype") else v, tree
     )

@@ -98,7 +98,7 @@ class Posterior(Record):
 
     @property
     def _layout(self) -> Layout:
-        return Layout.of(self.r_hat, "samples")
+        return Layout.of_variables(self.r_hat, "samples")
 
     def _table(self) -> tuple[list[str], np.ndarray]:
         """The name of each parameter and noise argument, and their draws along a last axis."""
@@ -130,7 +130,7 @@ class Posterior(Record):
 
 
 def _arrays(tree: PyTree) -> list[np.ndarray]:
-    return [np.asarray(leaf) for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
+    return [np.asarray(v) for v in jax.tree.leaves(tree) if getattr(v, "dtype", bool) != np.bool_]
 
 
 @jax.jit

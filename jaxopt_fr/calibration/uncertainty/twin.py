@@ -49,7 +49,7 @@ class TwinExperiment(Record):
     def summary(self) -> str:
         """A table with a row for each parameter."""
         fields = self.truth, self.bias, self.spread, self.recovery, self.coverage
-        layout = Layout.of(self.truth, "truth")
+        layout = Layout.of_variables(self.truth, "truth")
         columns = [layout.flatten(jax.device_get(field)) for field in fields]
         table = [["parameter", "truth", "bias", "spread", "recovery", "coverage"]]
         for name, truth, bias, scatter, *shares in zip(layout.names("p"), *columns, strict=True):

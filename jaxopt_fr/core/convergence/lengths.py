@@ -52,6 +52,11 @@ def resolved_length(size: Array, x: Array, start: Array) -> Array:
     return jnp.minimum(size, journey(x, start)) + rounding(x) / default_tolerance(x)
 
 
+def lone_length(size: Array, x: Array, tol: float) -> Array:
+    """The like for a point with no journey: `size`, unless that may be an offset."""
+    return jnp.minimum(size, _LONGEST_JOURNEY) + least_step(x) / tol
+
+
 def typical_size(x: Array, start: Array) -> Array:
     """The larger of |x| and |start|, and at least one for a variable that started at zero."""
     return jnp.maximum(jnp.abs(x), jnp.where(size_of(start) > 0, jnp.abs(start), 1))
