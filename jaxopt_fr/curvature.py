@@ -39,6 +39,7 @@ class Sample(NamedTuple):
     grad: Array
     matrix: Array | None = None
     residuals: Array | None = None
+    columns: Array | None = None
 
 
 class Curvature(Record):

@@ -113,6 +113,9 @@ def decide(problem: Problem, review: Review) -> tuple[Review, Request]:
     if not problem.seeks_root:
         review = lax.cond(review.on_kink, partial(_follow_kink, problem), lambda r: r, review)
     state, lines = review.state, review.survey
+    # The edge of a plateau is only tried to keep it from passing for a minimum.
+    plateau = survey.is_plateau(problem, state, lines)
+    lines = lines._replace(reach=jnp.where(plateau & lines.is_last, 0, lines.reach))
     x, iterations = survey.next_visit(problem, state, lines)
     visit = review.on_kink | ~lines.finished
     lower = ~visit & (lines.fun < state.fun - review.margin)
@@ -125,7 +128,7 @@ def decide(problem: Problem, review: Review) -> tuple[Review, Request]:
         state.fun - review.margin,
     )
     adrift = ~jnp.asarray(state.accuracy.regular) & survey.has_drifted(state)
-    refuted = ~visit & (lower | adrift | survey.is_plateau(problem, state, lines))
+    refuted = ~visit & (lower | adrift | plateau)
     state = state.replace(
         status=first_that_holds((refuted, Status.STALLED), otherwise=state.status),
         settled=state.settled & ~refuted,

@@ -3,7 +3,8 @@
 The survey walks outwards, with growing steps, along each variable that has no effect and along the
 direction of least curvature. Then it lets the solver descend from a point on either side, which
 breaks a symmetry such as two merged terms, and follows a valley that bends. If the point has
-drifted far along a valley, it also tries a few other starts.
+drifted far along a valley, it also tries a few other starts. Last, it descends from the point of a
+walk where the model promised most: at the edge of a plateau, the other variables come back to life.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...linalg.basics import diagonal, divide, epsilon, largest, select, take
+from ...linalg.basics import diagonal, divide, dot, epsilon, largest, matmul, select, take
 from ..problem import Problem
 from ..solver import State
 from .accuracy import scattered
@@ -32,6 +33,9 @@ _NUDGE = 0.1
 _START_SPREAD, _STARTS = 10**0.5, 4
 # A descent from a nudge either falls away at once or comes back. One from the start is a solve.
 _NUDGE_ITERATIONS, _RETRY_ITERATIONS = 30, 200
+# A peak narrower than the sampling acts on one datum, so its variables stand in for each other
+# exactly. Such a variable is tried at about 8 and 30 times its value, where it reaches more data.
+_STRETCH = 7.5
 # Variables whose moves were each worth this many times the whole of f have cancelled each other.
 _CANCELLATION = 100.0
 # Two values of f from a few hundred operations each may differ by this many roundings.
@@ -39,25 +43,30 @@ _ROUNDINGS = 32
 
 
 class Survey(NamedTuple):
-    """The lines to walk, as rows: each one way, and then each the other way.
+    """The lines to walk, as rows: each one way, each the other way, and the descent from `edge`.
 
     Attributes:
         idle, unseen: The variables that have no effect here, and those of them that never had.
+        lost: The idle variables that once had a slope, of which no trace is left.
         steps: Each line's first step.
         reach: The multiple of that step where the line ends, or zero once it is done.
         rises: The multiple at which f first rose.
         multiple: That of the next visit.
         x, fun: The lowest point found.
+        edge, promise: The point of a walk where the model foresaw the lowest value, and that value.
     """
 
     idle: Array
     unseen: Array
+    lost: Array
     steps: Array
     reach: Array
     rises: Array
     multiple: Array
     x: Array
     fun: Array
+    edge: Array
+    promise: Array
 
     @property
     def line(self) -> Array:
@@ -70,8 +79,12 @@ class Survey(NamedTuple):
     @property
     def iterations(self) -> Array:
         """For each line, how long the solver may descend from its points."""
-        walks = [0] * (self.reach.size // 2 - 2)
-        return jnp.array(2 * [*walks, _NUDGE_ITERATIONS, _RETRY_ITERATIONS], jnp.int32)
+        one_way = [0] * (self.reach.size // 2 - 2) + [_NUDGE_ITERATIONS, _RETRY_ITERATIONS]
+        return jnp.array([*one_way, *one_way, _NUDGE_ITERATIONS], jnp.int32)
+
+    @property
+    def is_last(self) -> Array:
+        return jnp.arange(self.reach.size) == self.reach.size - 1
 
 
 def _material_change(state: State) -> Array:
@@ -82,6 +95,10 @@ def _material_change(state: State) -> Array:
 def _level(state: State) -> Array:
     """The size of f, leaving out a constant that the fall from the start shows it to hold."""
     return jnp.minimum(jnp.abs(state.fun), jnp.abs(state.origin.fun - state.fun))
+
+
+def _height(state: State) -> Array:
+    return jnp.sqrt(2 * (jnp.abs(state.fun) + jnp.abs(state.origin.fun - state.fun)))
 
 
 def _blown(state: State, unseen: Array) -> Array:
@@ -110,6 +127,15 @@ def has_drifted(state: State) -> Array:
     return worth > _CANCELLATION * jnp.sqrt(2 * (jnp.abs(state.origin.fun) + jnp.abs(state.fun)))
 
 
+def _interchangeable(state: State, weakest: Array) -> Array:
+    """The variables of a direction that has no curvature at all, if they are few enough to walk."""
+    assert state.curvature is not None
+    parts, eps = jnp.abs(weakest) * _stiffness(state), epsilon(weakest)
+    bend = jnp.abs(dot(weakest, matmul(state.curvature, weakest)))
+    exact = (bend <= eps**0.75 * dot(parts, parts)) & (weakest.size <= _MOST_LINES)
+    return exact & (parts > largest(parts) / _RANGE)
+
+
 def _chosen(idle: Array) -> Array:
     """One row for each line along a variable, which marks that variable if there is one."""
     ranks = jnp.arange(1, min(idle.size, _MOST_LINES) + 1)
@@ -129,11 +155,17 @@ def begin_survey(
     faint = _SEEN * _level(state) + epsilon(x) ** (2 / 3) * jnp.abs(state.fun)
     unseen = idle & ((steepest * first_size <= faint) | (x == start))
     first = jnp.where(unseen, jnp.minimum(first_size, 1) / _RANGE, jnp.abs(x - start) / _WAY_BACK)
-    first, chosen = jnp.maximum(first, least_step(x)), _chosen(idle)
+    first = jnp.maximum(first, least_step(x))
     far = jnp.where(unseen, _RANGE * jnp.maximum(first_size, 1) / first, _WAY_BACK)
+    few = (jnp.sum(idle) > 1) & (x.size <= _MOST_LINES)
+    far = jnp.where(few, jnp.fmax(far, _STRIDE**2 * _STRETCH * jnp.abs(x) / first), far)
+    stretched = singular & ~idle & _interchangeable(state, weakest)
+    first, far = jnp.where(stretched, _STRETCH * x, first), jnp.where(stretched, _STRIDE, far)
+    chosen, back = _chosen(idle | stretched), _chosen(idle | stretched) & idle[None, :]
+    lost = idle & (steepest > 0) & (_stiffness(state) * size <= epsilon(x) ** 2 * _height(state))
     weakest = divide(weakest, largest(weakest / jnp.minimum(size, 1))) / _RANGE
 
-    height = jnp.sqrt(2 * (jnp.abs(state.fun) + jnp.abs(state.origin.fun - state.fun)))
+    height = _height(state)
     width = jnp.where(idle | (height == 0), 1, divide(height, _stiffness(state), 1.0))
     nudge = jnp.maximum(_NUDGE * jnp.minimum(size, width), least_step(x))
     misfit = jnp.sqrt(2 * jnp.abs(state.origin.fun))
@@ -147,20 +179,20 @@ def begin_survey(
         ((singular | jnp.any(unseen)) & (x.size > 1)).astype(x.dtype),
         (singular & has_drifted(state)).astype(x.dtype) * _STRIDE ** (_STARTS - 1),
     )
-    reach = jnp.concatenate(
-        [jnp.sum(jnp.where(chosen, far[None, :], 0), axis=1), jnp.stack(others)]
-    )
-    steps, reach = jnp.concatenate([steps, -steps]), jnp.concatenate([reach, reach])
-    rises = jnp.full_like(reach, jnp.inf)
-    return Survey(idle, unseen, steps, reach, rises, jnp.ones_like(state.fun), x, state.fun)
+    reaches = (jnp.sum(jnp.where(rows, far[None, :], 0), axis=1) for rows in (chosen, back))
+    reach = jnp.concatenate([part for way in reaches for part in (way, jnp.stack(others))])
+    steps = jnp.concatenate([steps, -steps, jnp.zeros_like(steps[:1])])
+    reach, one = jnp.append(reach, jnp.zeros_like(reach[:1])), jnp.ones_like(state.fun)
+    rises, goal = jnp.full_like(reach, jnp.inf), state.fun - _material_change(state)
+    return Survey(idle, unseen, lost, steps, reach, rises, one, x, state.fun, x, goal)
 
 
 def next_visit(problem: Problem, state: State, survey: Survey) -> tuple[Array, Array]:
     """The point to go to, and the iterations that the solver may take from there."""
     step, iterations = take(survey.steps, survey.line), take(survey.iterations, survey.line)
     base = jnp.where(_blown(state, survey.unseen) & (step != 0), state.origin.x, state.x)
-    x = base + survey.multiple * step
-    phase = survey.multiple + survey.line.astype(x.dtype) / survey.reach.size
+    x = jnp.where(take(survey.is_last, survey.line), survey.edge, base + survey.multiple * step)
+    phase = survey.multiple + survey.line.astype(x.dtype) / (survey.reach.size - 1)
     factors = _START_SPREAD ** jnp.sin(phase * jnp.arange(2, x.size + 2, dtype=x.dtype) ** 2)
     anew = state.origin.x + survey.steps[survey.reach.size // 2 - 1] * (factors - 1)
     return problem.clip(jnp.where(iterations == _RETRY_ITERATIONS, anew, x)), iterations
@@ -176,16 +208,22 @@ def record(problem: Problem, state: State, survey: Survey, seen: State, margin: 
     rises = jnp.where(risen, jnp.minimum(survey.rises, survey.multiple), survey.rises)
     # A start on a plateau may have the valley beyond a ridge, so that walk goes on over a rise.
     exploring = jnp.all((step == 0) | survey.unseen) & (take(rises, survey.line) > _STRIDE)
-    walled = (change > margin + _material_change(state)) & ~exploring
+    stretching = (jnp.sum(step != 0) == 1) & jnp.all((step == 0) | ~survey.idle)
+    walled = (change > margin + _material_change(state)) & ~exploring & ~stretching
     blocked = jnp.all((step == 0) | jnp.where(step > 0, seen.x >= upper, seen.x <= lower))
     multiple = survey.multiple * _STRIDE
     walking = take(survey.iterations, survey.line) == 0
     over = walking & (walled | blocked | ~jnp.isfinite(change))
     over = over | (multiple > take(survey.reach, survey.line))
+    promise = seen.fun - seen.accuracy.decrease
+    woken = walking & (stretching | (jnp.sum(survey.idle) > 1)) & (change > _material_change(state))
+    hopeful = woken & (promise < survey.promise) & jnp.isfinite(promise)
+    edge, promise = select(hopeful, (seen.x, promise), (survey.edge, survey.promise))
     # Once there is somewhere lower to go, the costly descents can wait for the next survey.
     done = (here & over) | ((survey.iterations > 0) & (fun < state.fun))
-    reach, multiple = jnp.where(done, 0, survey.reach), jnp.where(over, 1, multiple)
-    return survey._replace(reach=reach, rises=rises, multiple=multiple, x=x, fun=fun)
+    reach = jnp.where(done, 0, jnp.where(survey.is_last & hopeful, 1, survey.reach))
+    survey = survey._replace(reach=reach, rises=rises, multiple=jnp.where(over, 1, multiple))
+    return survey._replace(x=x, fun=fun, edge=edge, promise=promise)
 
 
 def is_plateau(problem: Problem, state: State, survey: Survey) -> Array:
@@ -196,9 +234,9 @@ def is_plateau(problem: Problem, state: State, survey: Survey) -> Array:
     the model was out of sight from the start, or has been thrown out of it.
     """
     x, start, (lower, upper) = state.x, state.origin.x, problem.box(state.x)
-    chosen = _chosen(survey.idle)
-    first = jnp.sum(survey.steps[: len(chosen)], axis=0)
-    rises = survey.rises.reshape(2, -1)[:, : len(chosen), None]
+    walks = survey.steps[: min(x.size, _MOST_LINES)]
+    chosen, first = (walks != 0) & survey.idle[None, :], jnp.sum(walks, axis=0)
+    rises = survey.rises[:-1].reshape(2, -1)[:, : len(chosen), None]
     above, below = jnp.min(jnp.where(chosen[None], rises, jnp.inf), axis=1)
     nearest, near = jnp.minimum(above, below), divide(typical_size(x, start), first)
     enclosed = ((above <= near) | (x >= upper)) & ((below <= near) | (x <= lower))
@@ -210,6 +248,11 @@ def is_plateau(problem: Problem, state: State, survey: Survey) -> Array:
     hidden = (jnp.sum(loose & survey.unseen) > 1) & matters
     flown = jnp.abs(x - start) > _RANGE * _RANGE * typical_size(start, start)
     thrown = (jnp.sum(loose) > 1) & jnp.any(loose & flown)
+    # A bound may switch a term off for good reason. Otherwise the variables of a lost term hide
+    # each other, so that one of them has no effect even where it started.
+    lost, pinned = loose & survey.lost, ~survey.idle & ~problem.free(x, state.grad)
+    orphan = jnp.any(lost & jnp.any(chosen, axis=0) & (nearest == jnp.inf))
+    thrown = thrown | ((jnp.sum(lost) > 1) & orphan & ~jnp.any(pinned))
     return ~floor & ((jnp.any(loose) & jnp.all(loose | (lower >= upper))) | hidden | thrown)
 
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ...aliases import Scalar
 from ...core.convergence.accuracy import is_settled, step_accuracy
-from ...core.convergence.lengths import offset_free_size
+from ...core.convergence.lengths import default_tolerance, offset_free_size, resolved_length
 from ...core.problem import Problem
 from ...core.solver import DENSE_VARIABLES, State
 from ...curvature import Sample
@@ -37,6 +37,10 @@ _NEAR = 10.0
 _NEGLIGIBLE = 0.05
 # The usual ratio of actual to predicted decrease below which the damping is raised.
 _POOR = 0.25
+# A fit that is not over after this many iterations is following a valley.
+_PATIENCE = 30
+# After this many, the valley is taken to have no lowest point, as that of a model with spare terms.
+_ENDLESS = 300
 
 
 class ResidualCurvature(NamedTuple):
@@ -47,11 +51,15 @@ class ResidualCurvature(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """R and Qᵀr for the Jacobian J = QR, side by side, and the largest column norms so far."""
+    """R and Qᵀr for the Jacobian J = QR, side by side, and the largest column norms so far.
+
+    In a long fit, `left` is the relative change in x that the residuals are worth.
+    """
 
     factor: Array
     peak: Array
     secant: ResidualCurvature | None
+    left: Array
 
 
 class LevenbergMarquardt(RegionSolver):
@@ -59,7 +67,8 @@ class LevenbergMarquardt(RegionSolver):
 
     The Jacobian is factorised by QR, so ill-conditioned and rank-deficient problems keep their
     precision. Steps are measured relative to the size of each variable, or to its `scale`. That
-    makes them independent of units, and keeps an insensitive parameter from flying off.
+    makes them independent of units, and keeps an insensitive parameter from flying off. In a long
+    fit, a step that leaves a curved valley is corrected from its end before it is judged.
 
     Attributes:
         radius: The rule that resizes the region, from `jo.radius`.
@@ -112,14 +121,14 @@ class LevenbergMarquardt(RegionSolver):
     def blank_model(self, problem: Problem, x: Array) -> Linearisation:
         factor = jnp.zeros((x.size, x.size + 1), x.dtype)
         secant = ResidualCurvature(factor[:, :-1], jnp.array(False)) if self.secant else None
-        return Linearisation(factor, jnp.zeros_like(x), secant)
+        return Linearisation(factor, jnp.zeros_like(x), secant, jnp.array(jnp.inf, x.dtype))
 
     def sample(self, problem: Problem, x: Array) -> Sample:
         r, columns = problem.columns(problem.residual_vector, x)
         upper, projected = triangularise(columns, r)
         factor = jnp.concatenate([upper, projected[:, None]], axis=1)
         products = matmul(jnp.concatenate([columns, r[None, :]]), r)
-        return Sample(x, products[-1] / 2, products[:-1], factor, r)
+        return Sample(x, products[-1] / 2, products[:-1], factor, r, columns)
 
     def revise(
         self, problem: Problem, state: State, sample: Sample, accepted: Array
@@ -128,7 +137,8 @@ class LevenbergMarquardt(RegionSolver):
         assert sample.matrix is not None
         peak = jnp.maximum(old.peak, _column_norms(sample.matrix))
         secant = old.secant and _learn(old, state, sample)
-        return select(accepted, Linearisation(sample.matrix, peak, secant), old)
+        left = lax.cond(state.nit >= _ENDLESS, lambda: _worth(state, sample), lambda: old.left)
+        return select(accepted, Linearisation(sample.matrix, peak, secant, left), old)
 
     def first_radius(self, problem: Problem, state: State, model: Linearisation) -> Array:
         if self.damping is not None:
@@ -143,6 +153,14 @@ class LevenbergMarquardt(RegionSolver):
     def accepts(self, state: State, trial: Trial) -> Array:
         bold = (state.nit == 0) & (state.step_size > self.cautious_radius) & (self.damping is None)
         return trial.ratio >= jnp.where(bold, self.radius.good, self.radius.accept)
+
+    def is_worth_correcting(self, state: State, sample: Sample) -> Array | None:
+        if self.damping is not None:
+            return None
+        assert sample.matrix is not None
+        tried, removable = state.memory.proposal, jnp.sum(sample.matrix[:, -1] ** 2) / 2
+        hampered = (state.nit >= _PATIENCE) & (tried.predicted < tried.accuracy.decrease / 2)
+        return hampered & (sample.fun - removable < state.fun - tried.predicted)
 
     def resize(self, state: State, trial: Trial) -> Array:
         if self.damping is not None:
@@ -213,6 +231,10 @@ class LevenbergMarquardt(RegionSolver):
 
     def step(self, problem: Problem, state: State) -> State:
         state = super().step(problem, state)
+        # In an endless valley the step never shrinks, so the residuals are judged as a root's are.
+        known, left = state.accuracy, state.memory.model.left
+        vanished = known._replace(error=jnp.fmin(left, known.error), decrease=state.fun)
+        state = state.rated(select(left <= default_tolerance(left), vanished, known))
         # Where J is singular at a minimum the step never shrinks, but the gradient does. Its square
         # is the decrease along one variable, which is compared with the noise in f.
         slope = largest(divide(problem.projected(state.x, state.grad), state.memory.model.peak))
@@ -224,6 +246,14 @@ class LevenbergMarquardt(RegionSolver):
             return super().verify(problem, state)
         upper = state.memory.model.factor[:, :-1]
         return state.replace(curvature=matmul(upper.T, upper))
+
+
+def _worth(state: State, sample: Sample) -> Array:
+    """The largest ratio of a residual to the effect of the variables on it, or to the first f."""
+    assert sample.residuals is not None and sample.columns is not None
+    lengths = resolved_length(jnp.abs(sample.x), sample.x, state.origin.x)
+    effects = jnp.minimum(matmul(lengths, jnp.abs(sample.columns)), jnp.sqrt(2 * state.origin.fun))
+    return largest(jnp.where(sample.residuals == 0, 0, sample.residuals / effects))
 
 
 def _column_norms(factor: Array) -> Array:

@@ -22,6 +22,9 @@ from ..subproblems.trust_region import step_in_box
 _MOST_CRAMPED, _GROWN = 16, 1.5
 # Slopes that bear the model out to this share are believed over a difference of noisy values.
 _AGREEMENT = 0.01
+# A step along a valley that bends misses the floor by the square of its length. Each correction
+# is four times shorter than the last, so its own miss is sixteen times less.
+_MOST_CORRECTIONS, _SHORTER = 6, 0.25
 
 
 class Proposal(NamedTuple):
@@ -33,12 +36,20 @@ class Proposal(NamedTuple):
     accuracy: Accuracy
 
 
+class Detour(NamedTuple):
+    """The corrections made to a step so far, and by how much it last fell short of the model."""
+
+    count: Array
+    shortfall: Array
+
+
 class RegionMemory(NamedTuple):
     """`cramped` counts the recent steps that were tiny, and still did not let the region grow."""
 
     model: Any
     proposal: Proposal
     cramped: Array
+    detour: Detour
 
 
 class RegionSolver(Solver):
@@ -71,6 +82,10 @@ class RegionSolver(Solver):
     def accepts(self, state: State, trial: Trial) -> Array:
         return trial.ratio >= self.rule.accept
 
+    def is_worth_correcting(self, state: State, sample: Sample) -> Array | None:
+        """Whether a step that fell short is to go on from its end, before it is judged."""
+        return None
+
     def resize(self, state: State, trial: Trial) -> Array:
         return self.rule.resize(state.step_size, trial)
 
@@ -81,7 +96,8 @@ class RegionSolver(Solver):
     def init(self, problem: Problem, x: Array) -> State:
         zero = jnp.zeros((), x.dtype)
         start = Proposal(x, zero, zero, Accuracy(zero + jnp.inf, zero + jnp.inf).as_arrays())
-        return State.at(x, RegionMemory(self.blank_model(problem, x), start, jnp.int32(0)))
+        model, count = self.blank_model(problem, x), jnp.int32(0)
+        return State.at(x, RegionMemory(model, start, count, Detour(count, zero)))
 
     def step(self, problem: Problem, state: State) -> State:
         tried, fresh = state.memory.proposal, state.fresh
@@ -91,9 +107,13 @@ class RegionSolver(Solver):
             sample, sloped = self.sample(problem, tried.x), True
         finite = all_finite(sample.fun, sample.grad)
         trial = _judge(state, sample, tried, finite)
-        accepted = fresh | self.accepts(state, trial)
-
-        model = self.revise(problem, state, sample, accepted)
+        accepted, detour = fresh | self.accepts(state, trial), state.memory.detour
+        if (correcting := self.is_worth_correcting(state, sample)) is None:
+            model = self.revise(problem, state, sample, accepted)
+        else:
+            correcting, detour = _detour(detour, trial, correcting & (trial.ratio < self.rule.good))
+            beyond = self.revise(problem, state, sample, accepted | correcting)
+            accepted, model = accepted & ~correcting, select(correcting, state.memory.model, beyond)
         state = state.moved(*select(accepted, sample[:3], (state.x, state.fun, state.grad)))
         if problem.seeks_root and sample.residuals is not None:
             state = state.replace(
@@ -102,18 +122,26 @@ class RegionSolver(Solver):
         radius = jnp.where(
             fresh, self.first_radius(problem, state, model), self.resize(state, trial)
         )
-        grew = radius > _GROWN * state.step_size
-        state = state.counted(1, sloped).replace(step_size=radius.astype(state.fun.dtype))
-        proposal = self.propose(problem, state, model)
+        before, state = state.step_size, state.counted(1, sloped)
+        state = state.replace(step_size=radius.astype(state.fun.dtype))
+        if correcting is None:
+            proposal = self.propose(problem, state, model)
+        else:
+            reach = tried.length * _SHORTER ** detour.count.astype(before.dtype)
+            end = state.replace(x=sample.x, fun=sample.fun, grad=sample.grad, step_size=reach)
+            proposal = self.propose(problem, select(correcting, end, state), beyond)
+            proposal = select(correcting, tried._replace(x=proposal.x), proposal)
+            state = state.replace(step_size=jnp.where(correcting, before, state.step_size))
         proposal = proposal._replace(accuracy=proposal.accuracy.as_arrays())
 
-        stuck = _is_stuck(state, proposal, tried, accepted, self.exact_error)
+        stuck = _is_stuck(state, proposal, tried, accepted, self.exact_error) & (detour.count == 0)
+        grew = (radius > _GROWN * before) | (detour.count > 0)
         cramped = jnp.where(
             _is_cramped(state, proposal), state.memory.cramped + (~grew).astype(jnp.int32), 0
         )
         status = ending(finite, fresh, stuck | (cramped > _MOST_CRAMPED))
         return state.rated(proposal.accuracy).replace(
-            status=status, memory=RegionMemory(model, proposal, cramped)
+            status=status, memory=RegionMemory(model, proposal, cramped, detour)
         )
 
     def _sample_sparingly(self, problem: Problem, state: State) -> tuple[Sample, Any]:
@@ -128,6 +156,14 @@ class RegionSolver(Solver):
         wanted = state.fresh | self.accepts(state, trial) | drowned | may_cancel
         grad = lax.cond(wanted, lambda: problem.capped(tried.x, gradient()), lambda: state.grad)
         return Sample(tried.x, fun, grad), wanted
+
+
+def _detour(last: Detour, trial: Trial, wanted: Array) -> tuple[Array, Detour]:
+    """Corrections go on while each halves the shortfall, which it cannot on a kink or in noise."""
+    shortfall = 1 - trial.ratio
+    gaining = shortfall < jnp.where(last.count == 0, jnp.inf, last.shortfall / 2)
+    correcting = wanted & gaining & (last.count < _MOST_CORRECTIONS)
+    return correcting, Detour(jnp.where(correcting, last.count + 1, 0), shortfall)
 
 
 def _doubts(state: State, fun: Array, tried: Proposal) -> tuple[Array, Array]:

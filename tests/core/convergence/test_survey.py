@@ -22,6 +22,16 @@ def test_a_peak_out_of_sight_is_found_or_admitted():
         assert not found.success or np.allclose(np.abs(found.x), truth), found
         found_it += bool(found.success)
     assert found_it >= 1
+    # These end as a spike on one sample, or throw the peak out of the window.
+    for start in [
+        [4.2319, 611.08, 0.17126, -0.61197],
+        [0.39758, 832.41, 0.25506, -0.37127],
+        [2.8774, 410.5102, 1.2567, -0.853],
+        [1.7013, 500.82, 0.19508, -0.36959],
+        [6.0114, 586.4842, 4.0244, 1.6845],
+    ]:
+        found = solve(np.array(start))
+        assert not found.success or abs(found.x[2]) > 5, found
 
 
 @pytest.mark.slow

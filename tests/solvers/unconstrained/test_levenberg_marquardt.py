@@ -34,3 +34,27 @@ def test_direct_damping_takes_marquardt_s_steps(scale):
             damping * 10.0 ** (int(ratio < 0.25) - int(ratio > 0.75)),
         )
         close(found.history.x[k], x, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_network_with_spare_units_converges_on_exact_data():
+    t = np.linspace(-1, 1, 30)
+
+    def errors(p, target):
+        return jnp.tanh(t[:, None] * p[:5] + p[5:10]) @ p[10:] - target
+
+    for seed, target in enumerate([1.5 * np.tanh(2 * t + 0.3), t**2] * 3):
+        start = np.random.default_rng(seed).normal(size=15)
+        found = jo.least_squares(errors, start, (target,))
+        assert found.success and np.abs(errors(found.x, target)).max() < 1e-7
+
+
+def test_a_narrow_curved_valley_is_followed_in_long_steps():
+    def solve(steepness, start):
+        return jo.least_squares(lambda x, s: [s * (x[1] - x[0] ** 2), 1 - x[0]], start, steepness)
+
+    found = solve(1e6, [-1.2, 1.44])  # Uncorrected steps take over a thousand evaluations.
+    assert found.success and found.nfev < 400
+    close(found.x, [1, 1])
+    found = solve(1e11, [-1.2, 9.0])  # The small residual must not hide behind the steep one.
+    assert not found.success or np.allclose(found.x, 1, rtol=1e-4)
