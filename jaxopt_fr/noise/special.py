@@ -38,18 +38,17 @@ def stirling_error(x: Array) -> Array:
         series = series * (inverse * inverse) + coefficient
     pair = near * (near + 7)
     rising = pair * (pair + 6) * (pair + 10) * (pair + 12)  # x(x + 1)…(x + 7)
-    shift = (near + _SHIFT - 0.5) * jnp.log(near + _SHIFT) - (near - 0.5) * jnp.log(near)
-    return series * inverse + jnp.where(small, shift - _SHIFT - jnp.log(rising), 0)
+    moved = near + _SHIFT
+    shift = (near - 0.5) * jnp.log(moved / near) + jnp.log(moved**_SHIFT / rising)
+    return series * inverse + jnp.where(small, shift - _SHIFT, 0)
 
 
 def log_ratio(top: Array, bottom: Array, difference: Array) -> Array:
     """log(top / bottom), given top − bottom, which keeps its digits when the two are close."""
-    close = jnp.abs(difference) < bottom / 2
-    return jnp.where(
-        close,
-        jnp.log1p(jnp.where(close, difference, 0) / bottom),
-        jnp.log(jnp.where(close, bottom, top) / bottom),
-    )
+    # One logarithm serves both cases: the rest is what rounding took from the ratio.
+    ratio, close = top / bottom, jnp.abs(difference) < bottom / 2
+    near = jnp.where(close, ratio, 1)
+    return jnp.log(ratio) + jnp.where(close, (difference / bottom - (near - 1)) / near, 0)
 
 
 def log_gamma_ratio(x: Array, step: Array) -> Array:
