@@ -12,7 +12,7 @@ from ...core.problem import Problem
 from ...core.solver import Solver, State
 from ...core.status import ending
 from ...linalg.basics import all_finite, divide, dot, epsilon, largest, matmul, norm, put, select
-from ..subproblems.quadratic_program import Rows, nearest_point, with_box
+from ..subproblems.planes import distinct_pieces, minimise_planes
 from ..unconstrained.line import first_length
 
 
@@ -105,7 +105,9 @@ class Bundle(Solver):
             1e-3 * first_slope / (norm(sizes) + norm(after.x - after.origin.x)),
         )
         errors, concavity = _errors(after, cuts, assumed)
-        step, weights = _minimise_model(problem, after.x, cuts, errors, length)
+        lower, upper = problem.box(after.x)
+        box = (lower - after.x, upper - after.x) if problem.bounded else None
+        step, weights = minimise_planes(cuts.slopes, cuts.ages >= 0, errors, length, box)
         slope = matmul(weights, cuts.slopes)
         predicted = dot(weights, errors) - dot(slope, step)
 
@@ -130,19 +132,9 @@ class Bundle(Solver):
         )
 
     def sensitivity_data(self, state: State) -> Pieces:
-        """One cut for each smooth piece at the solution, with the weights of those like it."""
-        (points, _, slopes, ages), weights = state.memory.cuts, state.memory.weights
-        used = weights > 1e-6
-        gaps = jnp.max(jnp.abs(slopes[:, None, :] - slopes[None, :, :]), axis=2)
-        alike = gaps <= default_tolerance(gaps) ** 0.375 * jnp.maximum(
-            largest(jnp.where(used[:, None], slopes, 0)), state.memory.first_slope / 100
-        )
-        newest = jnp.argmax(jnp.where(alike & used[None, :], ages[None, :], -1), axis=1)
-        merged = matmul(
-            jnp.where(used, weights, 0),
-            (newest[:, None] == jnp.arange(ages.size)[None, :]).astype(gaps.dtype),
-        )
-        return Pieces(jnp.where(merged[:, None] > 0, points - state.x[None, :], 0), merged)
+        (points, _, slopes, ages), memory = state.memory.cuts, state.memory
+        offsets = points - state.x[None, :]
+        return distinct_pieces(offsets, slopes, memory.weights, ages, memory.first_slope / 100)
 
 
 def _errors(state: State, cuts: Cuts, concavity: Array) -> tuple[Array, Array]:
@@ -156,38 +148,3 @@ def _errors(state: State, cuts: Cuts, concavity: Array) -> tuple[Array, Array]:
     above = (cuts.ages >= 0) & (errors < -(epsilon(bulk) ** 0.75) * bulk)
     concavity = jnp.maximum(concavity, 2 * jnp.max(jnp.where(above, divide(-errors, squares), 0)))
     return jnp.maximum(jnp.abs(errors), concavity * squares), concavity
-
-
-def _minimise_model(
-    problem: Problem, x: Array, cuts: Cuts, errors: Array, length: Array
-) -> tuple[Array, Array]:
-    """The step that minimises the cuts' maximum plus ‖step‖²/(2·length), and their weights.
-
-    The height of the maximum is one more variable. A small quadratic in it makes the program
-    strictly convex, and only has the effect of a slightly different length.
-    """
-    filled = cuts.ages >= 0
-    squares = jnp.sum(cuts.slopes**2, axis=1)
-    height = jnp.min(jnp.where(filled, errors + length * squares, jnp.inf))
-    height = jnp.where(height > 0, height, 1)
-    unit = jnp.sqrt(length * height)
-    matrix = jnp.concatenate(
-        [cuts.slopes * unit / height, jnp.full((filled.size, 1), -2, x.dtype)], axis=1
-    )
-    rows = Rows(
-        matrix, errors / height, 0 * errors, jnp.where(filled, jnp.inf, 0 * errors), 0 * errors
-    )
-    lower, upper = problem.box(x)
-    if problem.bounded:
-        endless = jnp.full(1, jnp.inf, x.dtype)
-        rows = with_box(
-            rows,
-            jnp.concatenate([(lower - x) / unit, -endless]),
-            jnp.concatenate([(upper - x) / unit, endless]),
-        )
-    found = nearest_point(jnp.concatenate([0 * x, jnp.full(1, -2, x.dtype)]), rows)
-    weights, step = found.multipliers[: filled.size], found.x[:-1] * unit
-    if problem.bounded:
-        top, bottom = found.multipliers[filled.size :].reshape(2, -1)[:, :-1] > 0
-        step = jnp.where(top, upper - x, jnp.where(bottom, lower - x, step))
-    return step, divide(weights, jnp.sum(weights))
