@@ -143,11 +143,14 @@ LEADING = (
     S.CubicInterpolation, S.ActiveSet, S.NelderMead,
 )  # fmt: skip
 
+# These share their loop and their test with NEWUOA, or their polish with the annealing.
+COSTLY = S.CMAES, S.GradientSampling, S.Kriging, S.MADS, S.TabuSearch
 SHARDED = S.Trust, S.ActiveSet
 
 
 def every_solver(leading, others):
-    cases = [pytest.param(s, marks=leading if type(s) in LEADING else others) for s in SOLVERS]
+    marks = dict.fromkeys(LEADING, leading) | dict.fromkeys(COSTLY, pytest.mark.exhaustive)
+    cases = [pytest.param(s, marks=marks.get(type(s), others)) for s in SOLVERS]
     return pytest.mark.parametrize("solver", cases, ids=name)
 
 

@@ -134,6 +134,11 @@ class Result(Record):
                 f"Every step from this point gives NaN or infinity ({measured})."
                 f" Add bounds that keep the function defined.{advice}"
             )
+        if status == Status.MAX_ITER and self.njev == 0 and self.nfev > self.nit:
+            return (
+                f"Reached max_iter, or the solver's max_evaluations, after {int(self.nit)}"
+                f" iterations and {int(self.nfev)} evaluations. Raise it, or start again from here."
+            )
         return {
             Status.CONVERGED: f"Converged ({measured}).",
             Status.MAX_ITER: f"Reached max_iter = {int(self.nit)} ({measured}). Raise max_iter,"

@@ -20,6 +20,7 @@ from ..core.status import Status, first_that_holds
 from ..inputs.black_box import black_box_accuracy
 from ..inputs.trees import Layout, ravel
 from ..linalg.basics import largest, outer
+from ..solvers.derivative_free.axes import with_gradient
 from ..tracing.batching import execute
 from ..tracing.compiling import compiled
 from ..tracing.effort import BRIEF_OPERATIONS
@@ -123,7 +124,7 @@ def search(
     scaled, restore = _rescale(problem, scale)
     state, history = run(solver, scaled, x0 if scale is None else x0 / scale, limits, review=review)
     if solver.order == 0 and not (problem.seeks_root or solver.estimates_gradient):
-        state = state.replace(grad=_gradient_if_any(scaled, state.x))
+        state = with_gradient(scaled, state)
     absorbed = scaled.unscaled(state.grad - scaled.projected(state.x, state.grad))
     hessian = solver.hessian(state)
     if scale is not None:
@@ -146,10 +147,6 @@ def search(
         integrates=task.integrates,
         integration=jnp.full(2, jnp.nan, float) if task.integrates else None,
     )
-
-
-def _gradient_if_any(problem: Problem, x: Array) -> Array:
-    return problem.value_and_grad(x)[1] if problem.modes.first else jnp.full_like(x, jnp.nan)
 
 
 def _rescale(problem: Problem, scale: Array | None) -> tuple[Problem, Callable[[Array], Array]]:

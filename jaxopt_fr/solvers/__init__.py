@@ -10,10 +10,16 @@ from .constrained.sqp import SQP
 from .constrained.uzawa import Uzawa
 from .convex.active_set import ActiveSet
 from .convex.simplex import Simplex
+from .derivative_free.cmaes import CMAES
+from .derivative_free.kriging import Kriging
+from .derivative_free.mads import MADS
 from .derivative_free.nelder_mead import NelderMead
+from .derivative_free.newuoa import NEWUOA
 from .derivative_free.stochastic import GeneticAlgorithm, SimulatedAnnealing
+from .derivative_free.tabu import TabuSearch
 from .nonsmooth.bundle import Bundle
 from .nonsmooth.composite_trust import CompositeTrust
+from .nonsmooth.gradient_sampling import GradientSampling
 from .nonsmooth.proximal_gradient import FISTA, ProjectedGradient, ProximalGradient
 from .nonsmooth.splitting import ADMM, DouglasRachford
 from .nonsmooth.subgradient import Subgradient
@@ -49,6 +55,7 @@ __all__ = [
     "Bisection",
     "Broyden",
     "Bundle",
+    "CMAES",
     "Chord",
     "CompositeTrust",
     "Conic",
@@ -62,11 +69,15 @@ __all__ = [
     "GaussNewton",
     "GeneticAlgorithm",
     "GradientDescent",
+    "GradientSampling",
     "InteriorPoint",
+    "Kriging",
     "LBFGS",
     "LevenbergMarquardt",
     "LinearCG",
+    "MADS",
     "MMA",
+    "NEWUOA",
     "NelderMead",
     "Newton",
     "NewtonKrylov",
@@ -90,6 +101,7 @@ __all__ = [
     "State",
     "Steihaug",
     "Subgradient",
+    "TabuSearch",
     "Trust",
     "Uzawa",
 ]

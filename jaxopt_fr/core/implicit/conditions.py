@@ -76,6 +76,25 @@ def optimality_conditions(
     return Conditions(unknowns, residual, outputs, definite=minimum, dense=problem.constrained)
 
 
+class Smoothness(NamedTuple):
+    """Whether f is smooth at the solution, from a method that also ends at kinks and edges."""
+
+    smooth: Array
+
+
+def smooth_conditions(
+    problem: Problem, solution: Solution, aux: Callable[[Array], PyTree], seen: Smoothness
+) -> Conditions:
+    """The KKT conditions where they hold. Elsewhere a derivative is refused, as NaN."""
+    conditions = optimality_conditions(problem, solution, aux, solution.fun)
+
+    def refused(leaf: Array) -> Array:
+        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return leaf * jnp.where(seen.smooth, 1, jnp.nan).astype(leaf.dtype) if floating else leaf
+
+    return conditions._replace(outputs=lambda z: jax.tree.map(refused, conditions.outputs(z)))
+
+
 class Pieces(NamedTuple):
     """The smooth pieces that meet at a kink: an offset into each, and its weight."""
 
@@ -155,4 +174,6 @@ def conditions_for(sensitivity_data: object) -> Callable[..., Conditions]:
     """The conditions that go with what a solver left for the derivative."""
     if isinstance(sensitivity_data, Face):
         return norm_conditions
+    if isinstance(sensitivity_data, Smoothness):
+        return smooth_conditions
     return kink_conditions if isinstance(sensitivity_data, Pieces) else optimality_conditions

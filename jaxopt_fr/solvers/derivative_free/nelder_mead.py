@@ -74,7 +74,7 @@ class NelderMead(Solver):
         return epsilon(x) ** 0.5
 
     def finish(self, problem: Problem, state: State) -> State:
-        return onto_close_bounds(problem, state)
+        return onto_close_bounds(problem, state).counted(int(problem.bounded), 0, iterated=False)
 
     def init(self, problem: Problem, x: Array) -> State:
         vertices = _simplex(problem, x, self.initial_size * typical_sizes(problem, x))

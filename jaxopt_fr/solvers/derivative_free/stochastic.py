@@ -7,89 +7,27 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...aliases import Scalar
-from ...core.loop import Limits, run
 from ...core.problem import Problem
-from ...core.solver import Solver, State
-from ...core.status import Status, first_that_holds, is_one_of
+from ...core.solver import State
 from ...inputs.options import (
     read_key,
     require,
     require_count,
     require_fraction,
-    require_instance,
     require_positive,
 )
 from ...linalg.basics import divide, epsilon, largest, put, select, take
 from ...tracing.record import static
-from ..unconstrained.default import default_minimiser
-from .nelder_mead import NelderMead, typical_sizes, value_or_worst
+from .global_search import GlobalSearch, search_region
+from .nelder_mead import value_or_worst
 
 # The share of an annealing's moves that span the whole region.
 _LEAP_SHARE = 0.2
 
 
-class _GlobalSearch(Solver):
-    """A random search for the right valley, and a local solver to find its bottom."""
-
-    key: Any = 0
-    polish: Solver | bool = static(default=True)
-
-    handles = frozenset({"bounds"})
-
-    def __post_init__(self) -> None:
-        read_key(self.key)
-        if not isinstance(self.polish, bool):
-            require_instance(
-                "polish", self.polish, Solver, "jo.solvers.NelderMead(), True or False"
-            )
-            if "bounds" not in self.polish.handles or self.polish.needs_residuals:
-                raise ValueError(
-                    "`polish` must minimise within bounds, which"
-                    f" {type(self.polish).__name__} cannot: use LBFGS()."
-                )
-
-    @property
-    def order(self) -> int:
-        return 0
-
-    def tolerance(self, x: Array) -> float:
-        return 1e-3 if self.polish else 10 * epsilon(x) ** 0.5
-
-    def keys(self, state: State, count: int) -> Array:
-        return jax.random.split(jax.random.fold_in(read_key(self.key), state.nfev), count)
-
-    def finish(self, problem: Problem, state: State) -> State:
-        if self.polish is False:
-            return state
-        local = self.polish
-        if not isinstance(local, Solver):
-            local = (
-                default_minimiser(state.x.size, problem.modes)
-                if problem.modes.first
-                else NelderMead()
-            )
-        wanted = is_one_of(state.status, Status.CONVERGED, Status.MAX_ITER)
-        found, _ = run(local, problem, state.x, Limits(max_iter=jnp.where(wanted, local.budget, 0)))
-        status = first_that_holds(
-            (state.status == Status.CONVERGED, found.status), otherwise=state.status
-        )
-        polished = state.replace(x=found.x, fun=found.fun, status=status).counted(
-            found.nfev, found.njev, iterated=False
-        )
-        return select(wanted, polished, state)
-
-
-def _region(problem: Problem, x: Array) -> tuple[Array, Array]:
-    """Where to look: the bounds, or else a few sizes to each side of the start."""
-    (lower, upper), half_width = problem.box(x), 2 * jnp.maximum(typical_sizes(problem, x), 1)
-    return jnp.where(lower > -jnp.inf, lower, x - half_width), jnp.where(
-        upper < jnp.inf, upper, x + half_width
-    )
-
-
 def _sample(problem: Problem, x: Array, key: Array, count: int) -> tuple[Array, Array]:
     """The start, then uniform points; and their values."""
-    low, high = _region(problem, x)
+    low, high = search_region(problem, x)
     points = (
         low[None, :] + jax.random.uniform(key, (count, x.size), x.dtype) * (high - low)[None, :]
     )
@@ -119,7 +57,7 @@ class Chain(NamedTuple):
     temperature: Array
 
 
-class SimulatedAnnealing(_GlobalSearch):
+class SimulatedAnnealing(GlobalSearch):
     """Simulated annealing, to look for the global minimum of a function with many local ones.
 
     It moves one variable at a time, and accepts a rise Δ with probability exp(−Δ/T). An iteration
@@ -129,8 +67,8 @@ class SimulatedAnnealing(_GlobalSearch):
 
     Attributes:
         key: The PRNG key or seed.
-        polish: True ends with the default local solver, or `NelderMead` if JAX has no derivative.
-            False does not. Any solver with bounds can be given instead.
+        polish: True ends with the default local solver, or `NelderMead` for a black box or a
+            function with no derivative. False does not. Any solver with bounds can be given.
         temperature: The first T; by default the spread of f over the region.
         cooling: What T is multiplied by after each stage.
         sweeps: How many times a stage moves each variable.
@@ -151,7 +89,7 @@ class SimulatedAnnealing(_GlobalSearch):
         require_count(self, "sweeps")
 
     def init(self, problem: Problem, x: Array) -> State:
-        low, high = _region(problem, x)
+        low, high = search_region(problem, x)
         values = _sample(problem, x, read_key(self.key), 32 if self.temperature is None else 1)[1]
         heat = (
             _value_range(values)
@@ -164,7 +102,7 @@ class SimulatedAnnealing(_GlobalSearch):
 
     def step(self, problem: Problem, state: State) -> State:
         chain, n = state.memory, state.x.size
-        low, high = _region(problem, state.origin.x)
+        low, high = search_region(problem, state.origin.x)
         draws = jax.random.uniform(self.keys(state, 1)[0], (self.sweeps * n, 3), low.dtype)
         lower, upper = problem.box(low)
 
@@ -219,7 +157,7 @@ class Population(NamedTuple):
     first_range: Array
 
 
-class GeneticAlgorithm(_GlobalSearch):
+class GeneticAlgorithm(GlobalSearch):
     """A genetic algorithm, to look for the global minimum of a function with many local ones.
 
     An iteration is a generation. Each member mates with the winner of a tournament, by swapping or
@@ -255,7 +193,7 @@ class GeneticAlgorithm(_GlobalSearch):
         (size, n), keys, (low, high) = (
             members.shape,
             self.keys(state, 2),
-            _region(problem, state.origin.x),
+            search_region(problem, state.origin.x),
         )
         picks = (jax.random.uniform(keys[0], (size, 4), low.dtype) * size).astype(jnp.int32)
 

@@ -7,10 +7,11 @@ import scipy.optimize
 import jaxopt_fr as jo
 from jaxopt_fr import solvers as S
 from tests.support.problems import ROSENBROCK_START, close, name
+from tests.support.simulators import solve_on_host
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("kind", [S.SimulatedAnnealing, S.GeneticAlgorithm])
+@pytest.mark.parametrize("kind", [S.SimulatedAnnealing, S.GeneticAlgorithm, S.TabuSearch])
 def test_the_global_minimum_of_rastrigin(kind):
     def solve(key):
         return jo.minimize(
@@ -66,3 +67,25 @@ def test_a_simplex_in_lockstep_does_not_shrink_on_every_step():
     with jo.fast_path(False):
         jax.vmap(solve)(np.full((2, 8), 0.5)).block_until_ready()
     assert len(calls) - alone <= 2 * alone
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "solver",
+    [S.NelderMead(), S.SimulatedAnnealing(sweeps=5), S.GeneticAlgorithm(), S.TabuSearch()],
+    ids=name,
+)
+def test_no_call_of_a_black_box_goes_uncounted(solver):
+    found, calls = solve_on_host(scipy.optimize.rosen, ROSENBROCK_START, solver, (-2, [0.5, 2]))
+    assert found.success and found.njev == 0 and len(calls) <= found.nfev
+    assert np.all((calls >= -2) & (calls <= [0.5, 2]))
+    close(found.x, [0.5, 0.25], 1e-5)
+    close(found.multipliers.upper, [1, 0], 1e-2)
+
+
+@pytest.mark.exhaustive
+def test_a_polish_on_a_plateau_is_no_success():
+    found = jo.minimize(
+        lambda x: 1 - jnp.exp(-jnp.sum((x - 700) ** 2)), np.ones(2), solver=S.TabuSearch()
+    )
+    assert not found.success

@@ -1,0 +1,45 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_fr as jo
+from jaxopt_fr import solvers as S
+from tests.support.problems import close
+
+pytestmark = pytest.mark.exhaustive
+
+
+def test_a_curved_kink_on_a_bound_and_the_derivative_along_it():
+    """At the solution x₁ = p₀x₀², and x₀ is p₁ or, if that is less, its upper bound p₂."""
+
+    def solution(p, key):
+        found = jo.minimize(
+            lambda x: 8 * jnp.abs(p[0] * x[0] ** 2 - x[1]) + (p[1] - x[0]) ** 2,
+            np.array([-1.0, 2]),
+            bounds=(-9, jnp.array([p[2], 9])),
+            solver=S.GradientSampling(key),
+        )
+        return found.x, found
+
+    def truth(p):
+        first = jnp.minimum(p[1], p[2])
+        return jnp.array([first, p[0] * first**2])
+
+    ps = np.tile([[1, 1, 5], [1.5, 2, 0.7]], (5, 1))
+    slopes, found = jax.vmap(jax.jacrev(solution, has_aux=True))(ps, np.arange(10))
+    assert found.success.all() and np.all((found.njev > 0) & (found.njev < found.nfev))
+    close(found.x, jax.vmap(truth)(ps), 1e-5)
+    close(slopes, jax.vmap(jax.jacfwd(truth))(ps), 1e-4)
+
+
+def test_a_peak_where_a_mix_of_gradients_vanishes_is_left():
+    def cost(x, weights):
+        return weights @ jnp.array([jnp.abs(x[0]), jnp.abs(x[1]), x[1] ** 2]) + jnp.sum(x**4) / 4
+
+    for weights, least in [([-1, -1, 0], -1.5), ([1, -1, 0], -0.75), ([1, 0, -0.5], -0.25)]:
+        found = jo.minimize(
+            cost, np.zeros(2), (np.array(weights, float),), solver=S.GradientSampling()
+        )
+        assert found.success
+        close(found.fun, least, 1e-7)
