@@ -26,9 +26,11 @@ LAYERS = [
     {"api"},
     {"ode"},
     {"calibration", "noise"},
+    {"sbml"},
+    {"petab"},
     {"analysis"},
     {"plot"},
-    {"demo"},
+    {"demo", "command"},
     {"compatibility", "__init__", "__main__"},
 ]
 RANK = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -74,10 +74,11 @@ def first_piece(system: System) -> Piece:
     modes = jnp.zeros(switches.modes if switches else 0, jnp.promote_types(dtype, system.t0.dtype))
     guards, count = jnp.zeros(system.structure.traits.size, dtype), jnp.int32(0)
     none = jnp.zeros(system.event_count, bool)
+    sides = (none if system.events is None else system.events.first_sides).astype(dtype)
     passed = count if system.breaks is None else jnp.sum(system.breaks < 0, dtype=jnp.int32)
     crossing = Crossing(jnp.zeros((), dtype), count, guards, guards, guards)
     return Piece(
-        modes, none.astype(dtype), passed, jnp.array(system.restarts), count + 2, jnp.array(False),
+        modes, sides, passed, jnp.array(system.restarts), count + 2, jnp.array(False),
         crossing, none, none, count, jnp.array(False), count,
     )  # fmt: skip
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from jax import Array
+
 from ..aliases import PyTree, Scalar
 from ..inputs.functions import require_callable
 from ..tracing.record import Record, static
@@ -23,12 +25,15 @@ class Event(Record):
         jump: `jump(t, y, *args)` returns the new state. An output at that time sees it.
         direction: 1 to fire only on the way up, −1 only on the way down, and 0 for both.
         terminal: Whether the solve stops there, with `Status.STOPPED`. Later outputs are NaN.
+        armed: Whether it fires at `t0` if its condition is already past zero in its `direction`.
+            This one may be a traced boolean.
     """
 
     condition: Callable[..., Scalar] = static()
     jump: Callable[..., PyTree] | None = static(default=None)
     direction: int = static(default=0)
     terminal: bool = static(default=False)
+    armed: bool | Array = False
 
     def __post_init__(self) -> None:
         require_callable(self.condition, "condition")
@@ -38,3 +43,5 @@ class Event(Record):
             raise ValueError(
                 f"Event: `direction` must be 1 (up), -1 (down) or 0 (both), not {self.direction!r}."
             )
+        if self.direction == 0 and self.armed is not False:
+            raise ValueError("Event: `armed` needs a `direction` of 1 or -1, to say what is past.")

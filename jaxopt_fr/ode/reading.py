@@ -138,11 +138,15 @@ def _trace_events(events: Any, time: Any, layout: Layout, args: Any) -> Events |
                 )
         return ravel(values, y.dtype)
 
+    armed = [event.armed for event in listed]
+    xp: Any = np if is_concrete(armed) else jnp
+    sides = -xp.array(armed, bool).astype(np.int32) * np.int32([e.direction for e in listed])
     return Events(
         trace_user(conditions, args, "condition", time, layout.vector),
         tuple(e.jump and _trace_map(e.jump, "jump", time, layout, args) for e in listed),
         tuple(int(event.direction) for event in listed),
         tuple(bool(event.terminal) for event in listed),
+        sides,
     )
 
 

@@ -249,5 +249,8 @@ def _update_events(
     heading = jnp.where(jnp.abs(rates) > 0, jnp.sign(rates), piece.sides)
     placed = piece.fired | (piece.sides == 0)
     sides = jnp.where(placed, jnp.where(at_zero, heading, jnp.sign(values)), piece.sides)
-    leapt = ~placed & ~piece.due & ~at_zero & (sides * values < 0) & (plan.action != _NOTHING)
-    return _cross_events(system, piece._replace(sides=sides), leapt)
+    changed = (plan.action != _NOTHING) | (piece.fresh == 2)
+    leapt = ~placed & ~piece.due & ~at_zero & (sides * values < 0) & changed
+    crossed = _cross_events(system, piece._replace(sides=sides), leapt)
+    # One that leapt the other way may still leap back in this instant, and fire.
+    return crossed._replace(fired=piece.fired)

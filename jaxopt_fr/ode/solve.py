@@ -31,6 +31,7 @@ def solve_ode(
     full_output: bool = False,
     max_events: int = 1024,
     time_unit: str | timedelta | None = None,
+    increasing: bool = False,
 ) -> PyTree:
     """Integrate y′ = rhs(t, y, *args), and return the states at `ts`, time first.
 
@@ -62,6 +63,8 @@ def solve_ode(
         max_events: How many event times that records.
         time_unit: The model's unit of time, such as "D" or "h", if the times are dates or
             timedeltas. With dates, `rhs` sees the time since `t0`.
+        increasing: Says that `ts` never falls, from `t0` on. For traced times that saves a sort
+            and a leg back in time. If it is not so, the states are NaN.
 
     Returns:
         The states, shaped like `y0` after an axis of time. Past a failure or a terminal event they
@@ -82,7 +85,7 @@ def solve_ode(
     if jump is not None and breaks is None:
         raise ValueError("`jump` is applied at the times in `breaks`: pass those too.")
     layout, start = read_start(y0, "y0", masks=False)
-    schedule = read_schedule(ts, t0, breaks, time_unit, layout.dtype)
+    schedule = read_schedule(ts, t0, breaks, time_unit, layout.dtype, increasing)
     system = read_system(
         rhs, layout, start, schedule, args, method=method, rtol=rtol, atol=atol,
         max_steps=max_steps, jump=jump, events=events, mass=mass,

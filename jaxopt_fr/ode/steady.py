@@ -1,6 +1,6 @@
 """`steady_state`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from ..tracing.any_mode import Arrays, differentiate_as
 from ..tracing.compiling import compiled
 from ..tracing.steep import refusing_steep
 from .equilibrium import Equilibrium, slope_at
+from .events import Event
 from .marching import Outcome
 from .reading import read_system
 from .sensitivity import differentiable_outcome
@@ -37,6 +38,7 @@ _LEAVING = 1e-3
 _FORCED_UNTIL = 1e6
 # At a double root Newton's method only gains a bit a step.
 _MOST_NEWTON_STEPS = 40
+_DEFAULT_STEPS = 100_000
 
 
 def steady_state(
@@ -48,7 +50,8 @@ def steady_state(
     mass: ArrayLike = None,
     rtol: Scalar | None = None,
     atol: Prefix = None,
-    max_steps: int = 100_000,
+    max_steps: int | None = None,
+    events: Sequence[Event] = (),
 ) -> Result:
     """Find the state that the trajectory of y′ = rhs(t, y, *args) from `y0` settles to.
 
@@ -66,7 +69,8 @@ def steady_state(
         mass: A constant mass matrix, as in `solve_ode`.
         rtol: The relative error allowed in a step, as in `solve_ode`.
         atol: The absolute error, as in `solve_ode`.
-        max_steps: The steps after which a trajectory that still moves is given up.
+        max_steps: The steps after which a trajectory that still moves is given up: 100,000.
+        events: Events on the way, as in `solve_ode`. A terminal one is a failure.
 
     Returns:
         A `Result` whose `x` is the steady state, with the largest slope there in `violation` and
@@ -88,8 +92,9 @@ def steady_state(
     layout, start = read_start(y0, "y0", masks=False)
     schedule = read_schedule(np.zeros(1), None, None, None, layout.dtype)
     system = read_system(
-        rhs, layout, start, schedule, args, rtol=rtol, atol=atol, max_steps=max_steps, mass=mass
-    )
+        rhs, layout, start, schedule, args, rtol=rtol, atol=atol, mass=mass, events=events,
+        max_steps=_DEFAULT_STEPS if max_steps is None else max_steps,
+    )  # fmt: skip
     if not system.rhs.program.modes.first:
         raise TypeError(
             "JAX cannot differentiate `rhs`, and steady_state needs its Jacobian. Wrap it in"
@@ -122,7 +127,7 @@ def _solve(system: System, fast: bool) -> Result:
     # Linear totals are already known at y0, and then the derivative integrates nothing.
     local = Equilibrium.near(held, t, x, reached.sizes)
     timeless = local.has_linear_totals(held.y0) & (not system.structure.reads_time)
-    known = timeless | ~jnp.any(local.null != 0) | ~settled
+    known = (timeless & (system.events is None)) | ~jnp.any(local.null != 0) | ~settled
     leaves, structure = jax.tree.flatten(system)
 
     def trajectory(span: Array, *values: Array) -> Arrays:
@@ -168,6 +173,9 @@ def _settle(system: System, fast: bool) -> _Progress:
     def leg(before: _Progress) -> _Progress:
         span = jnp.maximum(first, (_GROWTH - 1) * before.elapsed)
         posed = system.replace(y0=before.y, t0=system.clock(before.elapsed), ts=span[None])
+        if (events := system.events) is not None:
+            sides = jnp.where(before.legs == 0, events.first_sides, 0)
+            posed = posed.replace(events=events.replace(first_sides=sides))
         outcome: Outcome = differentiable_outcome(posed, fast)
         status, steps = outcome.status.astype(jnp.int32), outcome.steps.astype(jnp.int32)
         y = jnp.where(jnp.isfinite(outcome.y), outcome.y, before.y)

@@ -22,10 +22,13 @@ _STIFF_STATES = 4000
 
 
 class Events(Record):
+    """`first_sides` are the conditions' signs before t0, or zero where the start decides."""
+
     conditions: Traced
     jumps: tuple[Traced | None, ...]
     directions: tuple[int, ...] = static()
     terminal: tuple[bool, ...] = static()
+    first_sides: Array
 
 
 class Mass(NamedTuple):

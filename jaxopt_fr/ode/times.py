@@ -27,7 +27,9 @@ class Schedule(Record):
     ordered: bool = static()
 
 
-def read_schedule(ts: Any, t0: Any, breaks: Any, unit: Any, dtype: np.dtype) -> Schedule:
+def read_schedule(
+    ts: Any, t0: Any, breaks: Any, unit: Any, dtype: np.dtype, increasing: bool = False
+) -> Schedule:
     given = {"ts": ts, "t0": t0, "breaks": None if _is_empty(breaks) else breaks}
     values = _in_units({k: v for k, v in given.items() if v is not None}, unit)
     times = {name: _read_times(value, name) for name, value in values.items()}
@@ -39,11 +41,16 @@ def read_schedule(ts: Any, t0: Any, breaks: Any, unit: Any, dtype: np.dtype) -> 
     ordered, far = False, origin.dtype.itemsize > dtype.itemsize
     if offsets.size == 1 and t0 is None:
         signs = (1,)
-    if is_concrete(offsets):
+    if increasing:
+        xp: Any = np if is_concrete(offsets) else jnp
+        offsets = xp.where(xp.all(xp.diff(offsets, prepend=0) >= 0), offsets, np.nan).astype(dtype)
+        signs, ordered = (1,), stops is None
+    elif is_concrete(offsets):
         signs = (1,) if offsets.min() >= 0 else (-1,) if offsets.max() <= 0 else signs
         lists = [offsets] if stops is None else [offsets, stops]
         ordered = len(signs) == 1 and is_concrete(stops)
         ordered = ordered and all(np.all(signs[0] * np.diff(v) >= 0) for v in lists)
+    if is_concrete(offsets):
         far = far and abs(origin) > _NEAR_ZERO * np.abs(offsets).max()
     clock = jnp.result_type(float) if far else dtype
     return Schedule(origin.astype(clock), offsets, stops, signs, bool(ordered))
