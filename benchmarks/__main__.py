@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 
 GENERATED = ["speed", "integrators", "scaling", "adjoint", "laws", "large", "programs", "qcqp"]
-FROM_FILES = ["nist", "kinetics", "cutest", "integer", "sparse_programs"]
+FROM_FILES = ["nist", "kinetics", "cutest", "integer", "sparse_programs", "standards", "published"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(GENERATED + FROM_FILES))

@@ -1,6 +1,6 @@
-"""`python -m jaxopt_fr` runs the demo."""
+"""`python -m jaxopt_fr` is the `jaxopt_fr` command."""
 
-from .demo import main
+from .command.main import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

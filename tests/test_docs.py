@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import shutil
 from pathlib import Path
 
 import jax
@@ -21,6 +22,12 @@ PAGES = [
 ]
 
 
+@pytest.fixture
+def beside_the_examples(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -28,8 +35,7 @@ PAGES = [
         for page in PAGES
     ],
 )
-def test_page(page, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_page(page, capsys, beside_the_examples):
     names = {"__name__": __name__}
     for code, shown in BLOCK.findall(page.read_text(encoding="utf-8")):
         exec(compile(code, page.name, "exec", dont_inherit=True), names)
@@ -56,8 +62,7 @@ FUNCTIONS = [name for name in jo.__all__ if inspect.isfunction(PUBLIC[name])]
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n, v in PUBLIC.items() if ">>>" in (v.__doc__ or "")])
-def test_docstring_example(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_docstring_example(name, beside_the_examples):
     names = {"jax": jax, "jnp": jnp, "np": np, "jo": jo}
     test = doctest.DocTestParser().get_doctest(inspect.getdoc(PUBLIC[name]), names, name, None, 0)
     report = []

@@ -85,6 +85,12 @@ class Likelihood:
         """A value for each row, as one vector if they share a law, and else as one for each law."""
         return values if len(self.rows) == 1 else {law: values[r] for law, r in self.rows.items()}
 
+    def ungrouped(self, groups: Any) -> np.ndarray:
+        values = np.empty_like(self.data)
+        for law, rows in self.rows.items():
+            values[rows] = groups if len(self.rows) == 1 else groups[law]
+        return values
+
     def laws(self, read: Callable[[Any], Values]) -> Any:
         """For `calibrate`, whose parameters `read` renames."""
 

@@ -1,14 +1,14 @@
 """The parameter table: what is estimated, on what scale, within which bounds and priors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .priors import FAMILIES, LOG_OF_BASE, Distribution, scaled
-from .table import Row, read_tables
+from .table import Row, as_text, read_tables
 
 _TRUTHS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
 _FIRST_FORMAT = (
@@ -47,6 +47,11 @@ def read_parameters(paths: Sequence[Path], version: int) -> dict[str, Parameter]
             raise row.error(f"`{name}` is listed twice.")
         parameters[name] = _read_parameter(row, version)
     return parameters
+
+
+def table_with(parameters: Mapping[str, Parameter], values: Mapping[str, float]) -> str:
+    changed = {name: {"nominalValue": repr(value)} for name, value in values.items()}
+    return as_text([p.row.cells | changed.get(name, {}) for name, p in parameters.items()])
 
 
 def _read_parameter(row: Row, version: int) -> Parameter:

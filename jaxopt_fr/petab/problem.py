@@ -1,5 +1,6 @@
 """`load` and `Problem`."""
 
+import itertools
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
@@ -24,7 +25,8 @@ from ..sbml.network import read_network
 from .likelihood import Likelihood
 from .manifest import read_manifest
 from .measurements import read_measurements
-from .parameters import read_parameters
+from .parameters import read_parameters, table_with
+from .picture import draw
 from .priors import log_density
 from .scope import Scope
 from .simulation import Simulation
@@ -76,10 +78,12 @@ class Problem:
         nominal: The nominal value of each estimated parameter, or NaN if the table has none.
         bounds: The lower and the upper bounds, each like `nominal`.
         data: The measured value of each row of the measurement table.
+        files: The paths that it was read from.
     """
 
     def __init__(self, path: Path, options: Mapping[str, Any]) -> None:
         manifest, self._path = read_manifest(path), path
+        self.files = (path, manifest.model, *itertools.chain(*manifest.tables.values()))
         self._parameters = read_parameters(manifest.tables["parameter"], manifest.version)
         scope = Scope(read_network(manifest.model), self._parameters, manifest.tables["mapping"])
         self._measurements = read_measurements(manifest, scope)
@@ -154,6 +158,17 @@ class Problem:
     def load_fit(self, path: FilePath) -> Fit:
         """Open a saved fit of this problem, ready to be profiled, bootstrapped or sampled."""
         return load_fit(path, **self._functions)
+
+    def parameter_table(self, params: Mapping[str, Scalar]) -> str:
+        """The text of the PEtab parameter table, with these values as the nominal ones."""
+        values = map(float, self._read(params).values())
+        return table_with(self._parameters, dict(zip(self._estimated, values, strict=True)))
+
+    def plot(self, fit: Fit | Mapping[str, Scalar] | None = None) -> Any:
+        """A Matplotlib figure of each observable's data and simulation, at a fit or parameters."""
+        if isinstance(fit, Fit):
+            return draw(self._measurements, self._likelihood.ungrouped(fit.prediction))
+        return draw(self._measurements, np.asarray(self.simulate(fit)))
 
     @cached_property
     def _functions(self) -> dict[str, Any]:

@@ -83,6 +83,19 @@ def read_tables(
     return rows
 
 
+def as_text(rows: Sequence[dict[str, str]]) -> str:
+    """A table with tabs, in which a spreadsheet finds nothing to run as a formula."""
+
+    def inert(cell: str) -> str:
+        numeric = all(is_number(item.strip()) for item in cell.split(";"))
+        return f"'{cell}" if cell.startswith(("=", "+", "-", "@")) and not numeric else cell
+
+    header, text = list(dict.fromkeys(name for row in rows for name in row)), io.StringIO()
+    lines = [header, *([row.get(name, "") for name in header] for row in rows)]
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(inert, r) for r in lines)
+    return text.getvalue()
+
+
 def _read(path: Path, required: Sequence[str], optional: Sequence[str]) -> Iterator[Row]:
     text = read_text(path)
     if text.count("\n") > _MOST_ROWS or text.count("\r") > _MOST_ROWS:
