@@ -50,7 +50,7 @@ def scratch_bytes(compiled):
     return compiled.memory_analysis().temp_size_in_bytes
 
 
-def isolated(module, function, *args, timeout=300):
+def isolated(module, function, *args, timeout=300, python=sys.executable):
     """Call a function in a fresh process, so that its compilation and its memory are its own."""
     code = (
         "import jax, json; jax.config.update('jax_enable_x64', True);"
@@ -58,7 +58,7 @@ def isolated(module, function, *args, timeout=300):
     )
     try:
         done = subprocess.run(
-            [sys.executable, "-c", code], capture_output=True, text=True, timeout=timeout
+            [python, "-c", code], capture_output=True, text=True, timeout=timeout
         )
     except subprocess.TimeoutExpired:
         return f"over {timeout} s"
