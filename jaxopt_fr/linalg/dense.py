@@ -159,18 +159,18 @@ def invert(matrix: Array, small: int = SMALL) -> Array:
     n = matrix.shape[0]
     if n > small:
         return jnp.linalg.inv(matrix)
-    index = jnp.arange(n)
+    index = jnp.arange(n, dtype=jnp.int32)
 
-    def eliminate(work: Array, k: Array) -> tuple[Array, None]:
-        best = jnp.argmax(jnp.where(index >= k, jnp.abs(take(work, k, axis=1)), -1))
-        row = take(work, best)
-        row = row / take(row, k)
-        work = put(work, best, take(work, k))
-        reduced = work - outer(take(work, k, axis=1), row)
-        return jnp.where((index == k)[:, None], row[None, :], reduced), None
+    # Each column that is eliminated makes room for one of the inverse, and no rows are swapped.
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        (work, turns), column = carry, take(carry[0], k, axis=1)
+        best = jnp.argmax(jnp.where(turns < 0, jnp.abs(column), -1)).astype(jnp.int32)
+        row = jnp.where(index == k, 1, take(work, best)) / take(column, best)
+        reduced = jnp.where((index == k)[None, :], 0, work) - outer(column, row)
+        return (put(reduced, best, row), jnp.where(index == best, k, turns)), best
 
-    augmented = jnp.concatenate([matrix, jnp.eye(n, dtype=matrix.dtype)], axis=1)
-    return lax.scan(eliminate, augmented, index)[0][:, n:]
+    (work, turns), pivots = lax.scan(eliminate, (matrix, jnp.full(n, -1, jnp.int32)), index)
+    return work.at[pivots].get(mode="clip").at[:, turns].get(mode="clip")
 
 
 def solver_of(matrix: Array, small: int = SMALL) -> Callable[[Array, bool], Array]:

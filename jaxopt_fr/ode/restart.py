@@ -195,7 +195,9 @@ def jump(system: System, position: Position, plan: Plan) -> Position:
 
 def _cut(system: System, segment: Segment, plan: Plan) -> Jumped:
     def guard(theta: Array, index: Array) -> Array:
-        return take(system.guards(plan.modes, plan.sides, *segment.point(theta)), index)
+        values = system.guards(plan.modes, plan.sides, *segment.point(theta))
+        # A batch of look-ups would be transposed into a scatter, which no kernel can hold.
+        return jnp.sum(jnp.where(jnp.arange(values.size, dtype=index.dtype) == index, values, 0))
 
     def correct(thetas: Array, _: None) -> tuple[Array, None]:
         values = jax.vmap(guard)(thetas, plan.roots)

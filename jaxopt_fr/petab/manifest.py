@@ -2,7 +2,7 @@
 
 import json
 import re
-from importlib import resources
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -68,7 +68,9 @@ def _parse(text: str) -> Any:
 def _validate(content: dict[Any, Any], version: str) -> None:
     """Against the petab package's own schema."""
     jsonschema, yaml = from_extra("jsonschema"), from_extra("yaml")
-    source = resources.files(from_extra("petab")) / "schemas" / f"petab_schema.v{version}.0.0.yaml"
+    # Importing that package takes seconds, so it is only found.
+    origin = getattr(find_spec("petab"), "origin", None) or from_extra("petab").__file__
+    source = Path(origin).parent / "schemas" / f"petab_schema.v{version}.0.0.yaml"
     schema = yaml.safe_load(source.read_text(encoding="utf-8"))
     try:
         plain = json.loads(json.dumps(content, default=str))
