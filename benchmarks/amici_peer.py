@@ -21,6 +21,12 @@ def _cpu_with_children():
     return sum(os.times()[:4])
 
 
+def _once(call):
+    began = time.process_time()
+    call()
+    return time.process_time() - began
+
+
 def imported(path):
     import petab.v1 as petab
     from amici.importers.petab.v1 import import_petab_problem
@@ -35,8 +41,8 @@ def imported(path):
     return problem, model, json.loads(record.read_text())
 
 
-def likelihood(path, params, tolerances, adjoint):
-    """For each tolerance, the time and result of a value and of a gradient.
+def likelihood(path, params, tolerances, gradient, adjoint):
+    """The time and result of a gradient at each tolerance, and of a value and an adjoint.
 
     Only the C++ is timed: the mapping of parameters, in Python, is left out.
     """
@@ -44,6 +50,7 @@ def likelihood(path, params, tolerances, adjoint):
     from amici.sim.sundials.petab.v1 import simulate_petab
 
     problem, model, import_seconds = imported(path)
+    params = dict(zip(problem.x_ids, map(float, problem.x_nominal), strict=True)) | params
     # Newton's method alone fails on a model with conserved totals.
     model.set_steady_state_sensitivity_mode(amici.SteadyStateSensitivityMode.integrateIfNewtonFails)
 
@@ -53,17 +60,21 @@ def likelihood(path, params, tolerances, adjoint):
         if method is not None:
             solver.set_sensitivity_order(amici.SensitivityOrder.first)
             solver.set_sensitivity_method(method)
+        began = time.process_time()
         found = simulate_petab(problem, amici_model=model, solver=solver, problem_parameters=params)
+        is_long = time.process_time() - began > 3
         solver.set_return_data_reporting_mode(amici.RDataReporting.likelihood)
         runs = lambda: [amici.run_simulations(model, solver, found["edatas"]), None][1]  # noqa: E731
-        seconds = measure_cpu(runs, repeats=3)[1]
+        seconds = _once(runs) if is_long else measure_cpu(runs, repeats=3)[1]
         slopes = {name: -float(slope) for name, slope in (found["sllh"] or {}).items()}
         return {"seconds": seconds, "nll": -float(found["llh"]), "gradient": slopes}
 
-    methods = {"value": None, "forward": amici.SensitivityMethod.forward}
-    methods |= {"adjoint": amici.SensitivityMethod.adjoint} if adjoint else {}
-    runs = [{name: timed(rtol, method) for name, method in methods.items()} for rtol in tolerances]
-    return {"import": import_seconds, "runs": runs}
+    kinds = amici.SensitivityMethod
+    runs = [{"forward": timed(rtol, kinds.forward)} for rtol in tolerances] if gradient else [{}]
+    runs[0]["value"] = timed(None, None)
+    if gradient and adjoint:
+        runs[0]["adjoint"] = timed(None, kinds.adjoint)
+    return {"import": import_seconds, "states": model.nx_rdata, "runs": runs}
 
 
 def calibration(path, starts, budget):

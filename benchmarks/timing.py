@@ -57,9 +57,7 @@ def isolated(module, function, *args, timeout=300, python=sys.executable):
         f"import {module} as m; print(json.dumps(m.{function}(*{args!r})))"
     )
     try:
-        done = subprocess.run(
-            [python, "-c", code], capture_output=True, text=True, timeout=timeout
-        )
+        done = subprocess.run([python, "-c", code], capture_output=True, text=True, timeout=timeout)
     except subprocess.TimeoutExpired:
         return f"over {timeout} s"
     if done.returncode:

@@ -1,14 +1,16 @@
 """One step of each explicit method, and what every method's step returns."""
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from ..aliases import Scalar
 from ..inputs.options import require_positive
-from ..linalg.basics import diagonal
+from ..linalg.basics import diagonal, put
 from ..tracing.modes import jacobian_columns
 from ..tracing.record import Record
 from .tableaus import TSIT_ERROR, TSIT_NODES, TSIT_QUARTIC, TSIT_ROWS
@@ -139,3 +141,32 @@ class Tsit5(Method):
             stages.append(f(t + node * h, y + change))
         shape = change, slope, stages[-1], h * _combine(TSIT_QUARTIC, stages)
         return Step(y + change, stages[-1], shape, h * _combine(TSIT_ERROR, stages)[None])
+
+
+class LoopedTsit5(Tsit5):
+    """The same pair with its stages in a loop, so that a long right-hand side is compiled once."""
+
+    def step(self, f: Field, t: Array, y: Array, slope: Array, h: Array) -> Step:
+        size = len(TSIT_ERROR)
+        rows = np.array([[*row, *[0.0] * (size - len(row))] for row in TSIT_ROWS], y.dtype)
+
+        def stage(stages: Array, row: Any) -> Array:
+            index, node, weights = row
+            return put(stages, index, f(t + node * h, y + h * mix(weights, stages)))
+
+        table = np.arange(1, size, dtype=np.int32), np.array(TSIT_NODES, y.dtype), rows
+        stages = in_stages(stage, jnp.pad(slope[None], ((0, size - 1), (0, 0))), table)
+        change, quartic, error = (
+            h * mix(np.asarray(w, y.dtype), stages) for w in (rows[-1], TSIT_QUARTIC, TSIT_ERROR)
+        )
+        return Step(y + change, stages[-1], (change, slope, stages[-1], quartic), error[None])
+
+
+def mix(weights: Array | np.ndarray, stages: Array) -> Array:
+    return jnp.sum(weights[:, None] * stages, axis=0)
+
+
+def in_stages(stage: Callable[[Any, Any], Any], start: Any, table: Any) -> Any:
+    """A loop over a tableau's rows. Reverse mode repeats a stage rather than store its terms."""
+    repeated = jax.checkpoint(stage, prevent_cse=False)
+    return lax.scan(lambda carry, row: (repeated(carry, row), None), start, table)[0]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..linalg.basics import diagonal, divide, matmul, put, tiny
 from ..linalg.dense import solver_of
 from ..tracing.modes import jacobian_columns
-from .methods import Field, Method, Step
+from .methods import Field, Method, Step, in_stages, mix
 from .tableaus import RODAS, RODAS5P, RosenbrockTableau
 
 # Where the interpolant is checked. Its error may be odd about the middle, and so vanish there.
@@ -45,14 +45,14 @@ class Rosenbrock(Method):
         drift = h * jax.jvp(lambda s: f(s, y), (t,), (jnp.ones_like(t),))[1]
 
         # The stages are divided by h, so that a step of length zero is harmless.
-        def stage(carry: tuple[Array, Array], row: Any) -> tuple[tuple[Array, Array], None]:
+        def stage(carry: tuple[Array, Array], row: Any) -> tuple[Array, Array]:
             (stages, value), (i, coupling, weight, node, point) = carry, row
-            stages = put(stages, i, solve(value + weigh(_mix(coupling, stages)) + weight * drift))
-            return (stages, f(t + node * h, y + h * _mix(point, stages))), None
+            stages = put(stages, i, solve(value + weigh(mix(coupling, stages)) + weight * drift))
+            return stages, f(t + node * h, y + h * mix(point, stages))
 
         blank = jnp.zeros((len(table[0]), y.size), y.dtype)
-        (stages, last), _ = lax.scan(stage, (blank, slope), table)
-        change, first, final, quartic = (_mix(weights, stages) for weights in shapes)
+        stages, last = in_stages(stage, (blank, slope), table)
+        change, first, final, quartic = (mix(weights, stages) for weights in shapes)
         shape = h * change, first, final, h * quartic
         return Step(y + shape[0], last, shape, h * stages[-2:], damp)
 
@@ -62,10 +62,6 @@ class Rodas5P(Rosenbrock):
 
     error_order = 5
     tableau = RODAS5P
-
-
-def _mix(weights: Array | np.ndarray, stages: Array) -> Array:
-    return jnp.sum(weights[:, None] * stages, axis=0)
 
 
 def _passes(tableau: RosenbrockTableau, dtype: np.dtype) -> list[np.ndarray]:

@@ -14,11 +14,13 @@ from ..linalg.basics import epsilon, matmul, take
 from ..tracing.program import Program, Traced
 from ..tracing.record import Record, static
 from ..tracing.switches import Switches, Trait, find_switches
-from .methods import Field, FixedStep, Method, Tsit5
+from .methods import Field, FixedStep, LoopedTsit5, Method, Tsit5
 from .rosenbrock import Rodas5P
 
 # Beyond this many states a dense Jacobian is too large to hold in reserve.
 _STIFF_STATES = 4000
+# Beyond this many equations, six copies of a right-hand side cost more to compile than they save.
+_UNROLLED_LENGTH = 80
 
 
 class Events(Record):
@@ -98,7 +100,8 @@ class System(Record):
         if self.is_algebraic:
             return (Rodas5P(),)
         able = self.rhs.program.modes.first and self.y0.size <= _STIFF_STATES
-        return (Tsit5(), Rodas5P()) if able else (Tsit5(),)
+        explicit = LoopedTsit5() if self.rhs.program.length > _UNROLLED_LENGTH else Tsit5()
+        return (explicit, Rodas5P()) if able else (explicit,)
 
     @property
     def is_adaptive(self) -> bool:

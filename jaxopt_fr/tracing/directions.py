@@ -34,9 +34,17 @@ def along_directions(
     return values, [block[0] for block in blocks]
 
 
-def _bind(function: BlockMap, held: Arrays, blocks: Arrays) -> tuple[Arrays, Arrays]:
-    jaxpr = jax.make_jaxpr(function)(held, blocks)
-    outputs = _directions_p.bind(*held, *blocks, jaxpr=jaxpr, function=function, count=len(held))
+def _bind(
+    function: BlockMap, held: Arrays, blocks: Arrays, quicker: BlockMap | None = None
+) -> tuple[Arrays, Arrays]:
+    """`quicker` is the same function for blocks of this width, at less cost to trace."""
+    jaxpr = jax.make_jaxpr(quicker or function)(held, blocks)
+    return _halves(
+        _directions_p.bind(*held, *blocks, jaxpr=jaxpr, function=function, count=len(held))
+    )
+
+
+def _halves(outputs: Arrays) -> tuple[Arrays, Arrays]:
     return outputs[: len(outputs) // 2], outputs[len(outputs) // 2 :]
 
 
@@ -54,7 +62,7 @@ def _jvp(args: Arrays, tangents: Arrays, **params: Any) -> tuple[Arrays, Arrays]
 
 
 def _batch(
-    args: Arrays, axes: Sequence[int | None], *, function: BlockMap, count: int, **_: Any
+    args: Arrays, axes: Sequence[int | None], *, function: BlockMap, count: int, jaxpr: Any
 ) -> tuple[Arrays, list[int | None]]:
     held, held_axes = list(args[:count]), list(axes[:count])
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
@@ -64,7 +72,12 @@ def _batch(
         for block, axis in zip(args[count:], axes[count:], strict=True)
     ]
     if any(axis is not None for axis in held_axes):
-        values, blocks = _bind(jax.vmap(function, (held_axes, 1), (0, 1)), held, blocks)
+
+        def traced(held: Arrays, blocks: Arrays) -> tuple[Arrays, Arrays]:
+            return _halves(_evaluate(*held, *blocks, jaxpr=jaxpr))
+
+        whole, quicker = (jax.vmap(f, (held_axes, 1), (0, 1)) for f in (function, traced))
+        values, blocks = _bind(whole, held, blocks, quicker)
         return [*values, *blocks], [*[0] * len(values), *[1] * len(blocks)]
     width = len(blocks[0])
     values, blocks = _bind(function, held, [b.reshape(width * size, *b.shape[2:]) for b in blocks])

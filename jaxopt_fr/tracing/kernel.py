@@ -65,6 +65,8 @@ SAFE_PRIMITIVES = frozenset(
         "dot_general",
         "dynamic_slice",
         "dynamic_update_slice",
+        "empty",
+        "empty2",
         "eq",
         "erf",
         "erf_inv",

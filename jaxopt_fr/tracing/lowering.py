@@ -39,6 +39,7 @@ def for_kernel(jaxpr: Any) -> Any:
 def _substitute(eqn: JaxprEqn) -> JaxprEqn | None:
     name = eqn.primitive.name
     avals: list[Any] = [var.aval for var in eqn.invars]
+    output: Any = eqn.outvars[0].aval if eqn.outvars else None
     function: Callable[..., Any]
     if name in _REDUCERS and eqn.params["axes"] and avals[0].size >= _LIBRARY_REDUCTION:
         function = partial(_reduce, name=name, axes=eqn.params["axes"])
@@ -47,8 +48,10 @@ def _substitute(eqn: JaxprEqn) -> JaxprEqn | None:
     elif name == "while" and _turns_at_most_once(**eqn.params):
         body = for_kernel(eqn.params["body_jaxpr"])
         function = partial(_branch, body=body, constants=eqn.params["body_nconsts"])
+    elif name in ("empty", "empty2"):
+        # Reverse mode leaves these for the residuals of a branch that is not taken.
+        function = partial(jnp.zeros, output.shape, output.dtype)
     elif name == "dot_general":
-        output: Any = eqn.outvars[0].aval
         function = partial(_product, numbers=eqn.params["dimension_numbers"], output=output)
     else:
         return None

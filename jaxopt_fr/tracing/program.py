@@ -118,6 +118,11 @@ class Program:
         return operations(self.jaxpr)
 
     @cached_property
+    def length(self) -> int:
+        """The equations that the compiler meets in one copy of it."""
+        return sum(1 for _ in equations(self.jaxpr))
+
+    @cached_property
     def host_functions(self) -> list[Any]:
         """The Python functions that it calls as it runs."""
         return [f for f in map(host_function, equations(self.jaxpr)) if f is not None]
