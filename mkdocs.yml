@@ -22,6 +22,7 @@ nav:
   - solvers.md
   - calibration.md
   - odes.md
+  - standards.md
   - noise.md
   - saving.md
   - constraints.md

@@ -44,6 +44,8 @@ WITH_METHODS = (
     jo.solvers.State,
     jo.solvers.Problem,
     jo.cones.PSD,
+    jo.sbml.Model,
+    jo.petab.Problem,
 )
 
 
@@ -152,6 +154,7 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
         "import sys, jax; before = dict(jax.config.values); import jaxopt_fr;"
         "assert before == jax.config.values;"
         "assert not {'optax', 'matplotlib', 'tqdm', 'pandas', 'scipy.optimize'} & set(sys.modules);"
+        "assert not {'libsbml', 'petab', 'yaml', 'jsonschema'} & set(sys.modules);"
         "jax.config.update('jax_num_cpu_devices', 2); assert jax.device_count('cpu') == 2"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT.parent).returncode == 0

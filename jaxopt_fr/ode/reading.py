@@ -140,7 +140,7 @@ def _trace_events(events: Any, time: Any, layout: Layout, args: Any) -> Events |
 
     armed = [event.armed for event in listed]
     xp: Any = np if is_concrete(armed) else jnp
-    sides = -xp.array(armed, bool).astype(np.int32) * np.int32([e.direction for e in listed])
+    sides = xp.array(armed, bool) * np.array([-event.direction for event in listed], np.int32)
     return Events(
         trace_user(conditions, args, "condition", time, layout.vector),
         tuple(e.jump and _trace_map(e.jump, "jump", time, layout, args) for e in listed),

@@ -15,7 +15,7 @@ from ..sbml.formula import Formula, Substitution, evaluate, symbol, walk
 
 
 class _Shape(NamedTuple):
-    """A formula with numbered slots, its rows, and for each slot the leaf that each row puts there."""
+    """A formula with numbered slots, its rows, and the leaf that each row puts in each slot."""
 
     template: Formula
     rows: np.ndarray
@@ -98,5 +98,6 @@ def _gathered(values: list[Any], chosen: np.ndarray, places: np.ndarray | None) 
     starts[numbers + others] = np.cumsum([0, *(np.size(values[i]) for i in numbers + others)])[:-1]
     is_vector = np.array([np.ndim(value) > 0 for value in values])
     index = starts[chosen] + (0 if places is None else places * is_vector[chosen])
-    pool = [np.array([values[i] for i in numbers]), *(jnp.ravel(values[i]) for i in others)]
+    pool: list[Any] = [np.array([values[i] for i in numbers])]
+    pool += [jnp.ravel(values[i]) for i in others]
     return jnp.concatenate(pool[not numbers :])[index]

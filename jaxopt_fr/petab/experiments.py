@@ -15,7 +15,7 @@ NO_CHANGE: Changes = frozenset()
 
 
 class Experiment(NamedTuple):
-    """`periods` are start times with their changes. `settling` is what is set to pre-equilibrate."""
+    """`periods` are start times with their changes. `settling` is set to pre-equilibrate."""
 
     periods: tuple[tuple[float, Changes], ...]
     settling: Changes | None = None

@@ -63,7 +63,7 @@ class Likelihood:
         laws = np.array([one.law for one in measurements])
         self.rows = {law: np.flatnonzero(laws == law) for law in _LAWS if law in laws}
         self.spreads = {
-            law: [measurements[i].spread for i in rows] for law, rows in self.rows.items()
+            law: [one.spread for one in measurements if one.law == law] for law in self.rows
         }
         self.batches = {law: FormulaBatch(spreads) for law, spreads in self.spreads.items()}
 

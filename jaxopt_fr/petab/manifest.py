@@ -78,9 +78,9 @@ def _validate(content: dict[Any, Any], version: str) -> None:
         raise ValueError(f"A key is not text: {error}.") from None
     plain["format_version"] = str(plain["format_version"])
     validator = jsonschema.validators.validator_for(schema)(schema)
-    if (error := jsonschema.exceptions.best_match(validator.iter_errors(plain))) is not None:
-        place = "/".join(map(str, error.absolute_path)) or "the top"
-        raise ValueError(f"This is not PEtab format {version}: at {place}, {error.message[:200]}.")
+    if (fault := jsonschema.exceptions.best_match(validator.iter_errors(plain))) is not None:
+        place = "/".join(map(str, fault.absolute_path)) or "the top"
+        raise ValueError(f"This is not PEtab format {version}: at {place}, {fault.message[:200]}.")
 
 
 def _first_format(content: dict[str, Any]) -> tuple[dict[str, Any], dict[str, str]]:

@@ -72,7 +72,7 @@ def read_measurements(manifest: Manifest, scope: Scope) -> list[Measurement]:
 
 
 def _fill(observable: _Observable, row: Row, scope: Scope) -> tuple[Formula, Formula]:
-    values = {}
+    values: dict[str, Formula] = {}
     for kind, names in observable.placeholders.items():
         column = f"{kind}Parameters"
         if len(items := row.items(column)) != len(names):

@@ -99,9 +99,9 @@ def _read_distribution(
     arguments = np.array([row.parse_number(item, listed) for item in row.items(listed)])
     if family == "uniform" and (kind == "log-uniform" or not arguments.size):
         arguments = scaled(arguments if arguments.size else np.array([lower, upper]), scale)
-    if arguments.size != FAMILIES[family].count or not np.isfinite(arguments).all():
+    if arguments.size != FAMILIES[family].arity or not np.isfinite(arguments).all():
         raise row.error(
-            f"`{listed}` must hold {FAMILIES[family].count} finite numbers for {kind}, separated"
+            f"`{listed}` must hold {FAMILIES[family].arity} finite numbers for {kind}, separated"
             " by a semicolon."
         )
     width = np.diff(arguments)[0] if family == "uniform" else arguments[-1]

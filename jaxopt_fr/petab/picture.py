@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..plot.canvas import literal
 from ..sbml.files import from_extra
 from .measurements import Measurement
 
@@ -36,7 +35,7 @@ def draw(measurements: Sequence[Measurement], simulated: np.ndarray) -> Any:
             x = times[order] if timed else np.full(order.size, number + 1)
             ax.plot(x, data[order], "o", markersize=3, color=f"C{number % 10}")
             ax.plot(x, simulated[order], "-_", linewidth=1, color=f"C{number % 10}")
-        ax.set_title(literal(name[:_MOST_LETTERS]), fontsize=9)
+        ax.set_title(name[:_MOST_LETTERS], fontsize=9)
         ax.set_xlabel("time" if timed else "experiment")
         if measurements[series[0][0]].law.startswith("log"):
             ax.set_yscale("log")

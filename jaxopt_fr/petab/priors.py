@@ -9,6 +9,10 @@ import numpy as np
 from jax import Array
 
 
+def _uniform(x: Array, low: Any, high: Any) -> Array:
+    return 0 * x - np.log(high - low)
+
+
 def _normal(x: Array, mean: Any, sigma: Any) -> Array:
     return -(((x - mean) / sigma) ** 2) / 2 - np.log(sigma * math.sqrt(2 * math.pi))
 
@@ -21,13 +25,13 @@ def _gamma(x: Array, shape: Any, scale: Any) -> Array:
 class _Family(NamedTuple):
     """`peer(stats, *arguments)` is the same distribution in SciPy, for its quantiles."""
 
-    count: int
+    arity: int
     log_density: Callable[..., Array]
     peer: Callable[..., Any]
 
 
 FAMILIES = {
-    "uniform": _Family(2, lambda x, a, b: 0 * x - np.log(b - a), lambda s, a, b: s.uniform(a, b - a)),
+    "uniform": _Family(2, _uniform, lambda s, a, b: s.uniform(a, b - a)),
     "normal": _Family(2, _normal, lambda s, m, w: s.norm(m, w)),
     "laplace": _Family(
         2, lambda x, m, w: -jnp.abs(x - m) / w - np.log(2 * w), lambda s, m, w: s.laplace(m, w)

@@ -150,8 +150,8 @@ class Problem:
         for name in filter(log.get, guess):
             guess[name] = guess[name] if guess[name] > 0 else float(self._draw(1, key)[name][0])
         # Published models have a few outputs in each experiment, and their Jacobian pays.
-        settings = {"bounds": self.bounds, "log": log, "horizon": False, "sensitivity": "direct"}
-        settings |= self._functions | options
+        settings: dict[str, Any] = {"horizon": False, "sensitivity": "direct"}
+        settings |= {"bounds": self.bounds, "log": log} | self._functions | options
         data = self._likelihood.grouped(self._likelihood.data)
         return calibrate(data=data, guess=guess, starts=starts, **settings)
 

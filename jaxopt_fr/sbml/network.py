@@ -196,8 +196,8 @@ class _Reader:
         }
         if ruled := sorted(assignments.keys() & self.network.rules.keys()):
             raise ValueError(f"It assigns `{ruled[0]}`, which has an assignment rule.")
-        flags = trigger.getInitialValue(), trigger.getPersistent()
-        flags = flags if self.model.getLevel() == 3 else (True, True)
+        is_old = self.model.getLevel() < 3
+        flags = is_old or trigger.getInitialValue(), is_old or trigger.getPersistent()
         early = element.getUseValuesFromTriggerTime()
         name = element.getId() or f"number {len(self.network.events) + 1}"
         event = ModelEvent(name, self.math(trigger.getMath()), assignments, *flags, early)

@@ -73,3 +73,17 @@ def test_an_output_at_an_event_sees_its_jump():
 def test_a_direction_must_be_a_sign():
     with pytest.raises(ValueError, match="direction"):
         ode.Event(lambda t, y: y, direction="up")
+
+
+@pytest.mark.exhaustive
+def test_an_armed_event_fires_at_the_start_and_steady_states_see_events():
+    def refill(armed):
+        return ode.Event(lambda t, y: y - 2, lambda t, y: y + 5, direction=-1, armed=armed)
+
+    ends = jax.vmap(lambda armed: solve(lambda t, y: 0 * y, 1.0, [0, 1], events=[refill(armed)]).ys)
+    close(ends(np.array([True, False]))[:, 1], [6, 1])
+    # Left alone it settles at 0, but the event throws it into the basin of 10.
+    bistable = lambda t, y: -y * (y - 5) * (y - 10) / 25  # noqa: E731
+    close(jo.steady_state(bistable, 3.0, events=[refill(False)]).x, 10)
+    with pytest.raises(ValueError, match="needs a `direction`"):
+        ode.Event(falling, armed=True)

@@ -6,6 +6,7 @@ import pytest
 import jaxopt_fr as jo
 from jaxopt_fr import ode
 from jaxopt_fr.ode.cursor import Segment
+from jaxopt_fr.ode.methods import LoopedTsit5, Tsit5
 from jaxopt_fr.ode.rosenbrock import Rodas5P
 from tests.support.odes import by_scipy, pendulum
 from tests.support.problems import close, name
@@ -72,3 +73,10 @@ def test_eulers_scheme_keeps_to_its_grid_across_a_switch():
         lambda t, y: jnp.where(t < 0.6, 1.0, 0), 0.0, [0, 1], method=ode.Euler(0.25)
     )
     close(found[-1], 0.75, 1e-14)
+
+
+def test_looped_stages_take_the_same_step():
+    y, slope = jnp.array([0.3, -1.2]), lambda t, y: jnp.cos(t * y[::-1]) - y
+    plain, looped = (m.step(slope, 0.7, y, slope(0.7, y), 0.2) for m in (Tsit5(), LoopedTsit5()))
+    np.testing.assert_allclose(jax.tree.leaves(looped)[:-1], jax.tree.leaves(plain)[:-1], 1e-8)
+    np.testing.assert_allclose(looped.error, plain.error, 1e-6)

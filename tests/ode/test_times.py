@@ -55,3 +55,10 @@ def test_unix_times_with_float32_states():
         close(jo.solve_ode(lambda t, y: -0.05 * y, 1.0, ts), np.exp(0.05 * (ts[0] - ts)), 1e-4)
         with pytest.raises(ValueError, match="jax_enable_x64"):
             jo.solve_ode(lambda t, y: jnp.sin(t), 1.0, ts)
+
+
+@pytest.mark.slow
+def test_times_that_are_said_to_increase_and_do_not_give_nan():
+    decay = jax.jit(lambda ts: jo.solve_ode(lambda t, y: -y, 1.0, ts, t0=0.0, increasing=True))
+    np.testing.assert_allclose(decay(np.array([1.0, 1, 2])), np.exp([-1, -1, -2]), 1e-7)
+    assert np.isnan([decay(np.array([1.0, 3, 2])), decay(np.array([-1.0, 1, 2]))]).all()
