@@ -32,6 +32,7 @@ _MOVED = {
     },
     "calibration.twin": {"TwinExperiment": "calibration.uncertainty.twin:TwinExperiment"},
     "core.trees": {"Layout": "inputs.trees:Layout", "Slot": "inputs.trees:Slot"},
+    "solvers.constrained.sequential": {"Barrier": "solvers.constrained.barrier:Barrier"},
 }
 
 

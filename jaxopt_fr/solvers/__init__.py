@@ -2,9 +2,10 @@
 
 from ..core.problem import Problem
 from ..core.solver import Solver, State
+from .constrained.barrier import Barrier
 from .constrained.interior_point import InteriorPoint
 from .constrained.mma import MMA
-from .constrained.sequential import AugmentedLagrangian, Barrier, Penalty
+from .constrained.sequential import AugmentedLagrangian, Penalty
 from .constrained.sqcqp import SQCQP
 from .constrained.sqp import SQP
 from .constrained.uzawa import Uzawa

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...aliases import Scalar
 from ...core.convergence import kkt
 from ...core.problem import Problem
 from ...core.solver import State
 from ...core.status import ending
+from ...curvature import Diagonal, SecantDiagonal, axis_curvatures
 from ...inputs.options import require, require_fraction, require_positive
 from ...linalg.basics import divide, epsilon, largest, matmul, select
 from ...tracing.record import static
@@ -22,7 +23,10 @@ _PATIENCE = 30
 
 
 class MMAMemory(NamedTuple):
-    """`spans` are the distances to the asymptotes, and `convexity` each function's ρ."""
+    """`spans` are the distances to the asymptotes, and `convexity` each function's ρ.
+
+    `bends` holds each function's second derivatives along the axes, with a `curvature`.
+    """
 
     here: Linear
     scales: Scales
@@ -35,6 +39,7 @@ class MMAMemory(NamedTuple):
     leverage: Array
     least_error: Array
     idle: Array
+    bends: Array | None
 
 
 class MMA(ConstrainedSolver):
@@ -49,12 +54,19 @@ class MMA(ConstrainedSolver):
         shrink, grow: What a distance is multiplied by when its variable turns back, or keeps going.
         conlin: Fix the asymptotes at zero and infinity. This is Fleury and Braibant's ConLin, which
             needs positive lower bounds.
+        curvature: `jo.curvature.Diagonal()` gives each model its function's second derivative along
+            every axis, unless that is below what the asymptotes imply. `SecantDiagonal()` estimates
+            it from the last step. Use them when the functions are nearly separable.
+
+    References:
+        Svanberg (1987), The method of moving asymptotes, Int. J. Numer. Methods Eng. 24.
     """
 
     initial_span: Scalar = 0.5
     shrink: Scalar = 0.7
     grow: Scalar = 1.2
     conlin: bool = static(default=False)
+    curvature: Diagonal | SecantDiagonal | None = None
 
     handles = frozenset({"bounds", "ineq"})
     budget = 10_000
@@ -63,6 +75,15 @@ class MMA(ConstrainedSolver):
         require_positive(self, "initial_span")
         require_fraction(self, "shrink")
         require(self, "at least 1", lambda value: value >= 1, "grow")
+        if not isinstance(self.curvature, Diagonal | SecantDiagonal | None):
+            raise TypeError(
+                "MMA's models are separable, so `curvature` must be jo.curvature.Diagonal(),"
+                f" SecantDiagonal() or None, not {self.curvature!r}."
+            )
+
+    @property
+    def order(self) -> int:
+        return 2 if isinstance(self.curvature, Diagonal) else 1
 
     @property
     def exact_error(self) -> bool:
@@ -90,6 +111,7 @@ class MMA(ConstrainedSolver):
             here.fun,
             state.error,
             jnp.int32(0),
+            self.curvature and _stack(here.grad, here.jacobian),
         )
         return state.replace(memory=memory)
 
@@ -118,12 +140,11 @@ class MMA(ConstrainedSolver):
             old.convexity,
         )
         # The curvature that the step met sets ρ for the next one.
-        bends = (
-            matmul(_stack(sample.grad - old.here.grad, sample.jacobian - old.here.jacobian), move)
-            / 2
-        )
+        change = _stack(sample.grad - old.here.grad, sample.jacobian - old.here.jacobian)
+        unforeseen = change if old.bends is None else change - old.bends * move[None, :]
         met = jnp.maximum(
-            divide(bends, units * old.leverage), jnp.maximum(old.convexity / 10, eps**0.5)
+            divide(matmul(unforeseen, move) / 2, units * old.leverage),
+            jnp.maximum(old.convexity / 10, eps**0.5),
         )
         convexity = jnp.where(fresh, old.convexity, jnp.where(accepted, met, firmer))
 
@@ -138,8 +159,14 @@ class MMA(ConstrainedSolver):
         scales = select(
             accepted, natural_scales(problem, state, here, 0 * here.x, old.scales), old.scales
         )
+        bends = old.bends
+        if isinstance(self.curvature, Diagonal):
+            bends = lax.cond(accepted, lambda: _second_derivatives(problem, here.x), lambda: bends)
+        elif bends is not None:
+            known = accepted & ~fresh & (jnp.abs(move) > eps**0.5 * scales.x)
+            bends = jnp.where(known[None, :], divide(change, move[None, :]), bends)
         model, units = (
-            self._model(problem, here, scales, spans, convexity),
+            self._model(problem, here, scales, spans, convexity, bends),
             _stack(scales.fun, scales.rows),
         )
         weights = maximise_dual(model, old.multipliers * scales.rows / scales.fun)
@@ -184,22 +211,37 @@ class MMA(ConstrainedSolver):
             leverage,
             jnp.minimum(after.error, old.least_error),
             idle,
+            bends,
         )
         return after.replace(status=status, memory=memory)
 
     def _model(
-        self, problem: Problem, here: Linear, scales: Scales, spans: Array, convexity: Array
+        self,
+        problem: Problem,
+        here: Linear,
+        scales: Scales,
+        spans: Array,
+        convexity: Array,
+        bends: Array | None,
     ) -> Separable:
         units = _stack(scales.fun, scales.rows)
         slopes = _stack(here.grad, here.jacobian) * scales.x[None, :] / units[:, None]
         up, down = (0 * spans, scales.x / here.x) if self.conlin else (1 / spans, 1 / spans)
         extra = convexity[:, None] * _stiffness(up, down)[None, :]
+        rising, falling = jnp.maximum(slopes, 0), jnp.maximum(-slopes, 0)
+        if bends is not None:
+            # A model's second derivative is 2(p·up + q·down), and its slope p − q.
+            wanted = bends * scales.x[None, :] ** 2 / (2 * units[:, None])
+            missing = wanted - rising * up[None, :] - falling * down[None, :]
+            extra = extra + jnp.maximum(missing, 0) * _stiffness(up, down)[None, :]
         below, above = ((side - here.x) / scales.x for side in problem.box(here.x))
         box = jnp.maximum(below, -0.9 / down), jnp.minimum(above, 0.9 / jnp.maximum(up, down / 10))
         values = _stack(0 * here.fun, here.values) / units
-        return Separable(
-            values, jnp.maximum(slopes, 0) + extra, jnp.maximum(-slopes, 0) + extra, up, down, *box
-        )
+        return Separable(values, rising + extra, falling + extra, up, down, *box)
+
+
+def _second_derivatives(problem: Problem, x: Array) -> Array:
+    return axis_curvatures(problem, lambda v: _stack(problem.value(v), problem.stacked(v)), x).T
 
 
 def _stack(first: Array, rest: Array) -> Array:

@@ -11,7 +11,7 @@ from ...core.convergence.accuracy import default_tolerance
 from ...core.problem import Problem
 from ...core.solver import State
 from ...core.status import Status, first_that_holds, is_one_of
-from ...inputs.options import require, require_fraction, require_positive
+from ...inputs.options import require, require_positive
 from ...linalg.basics import all_finite, divide, dot, epsilon, largest, select
 from ...linalg.krylov import conjugate_gradient
 from .restoration import NestedConstrainedSolver
@@ -94,11 +94,9 @@ class SequentialSolver(NestedConstrainedSolver):
 
         slack = jnp.minimum(-values / weights.rows, slopes)
         miss = largest(jnp.where(misses != 0, misses / weights.rows, slack))
-        idle = jnp.where(
-            (after.error < 0.9 * weights.progress) | (miss < weights.miss / 2) & ~after.settled,
-            0,
-            weights.idle + 1,
-        )
+        # A barrier's slopes fall with its weight, even when x no longer follows.
+        closer = (miss < weights.miss / 2) & ~after.settled & jnp.any(found.x != state.x)
+        idle = jnp.where((after.error < 0.9 * weights.progress) | closer, 0, weights.idle + 1)
         tightened = self.tighten(weights, slopes, miss)._replace(
             miss=miss, progress=jnp.minimum(after.error, weights.progress), idle=idle
         )
@@ -151,7 +149,7 @@ def _measured(problem: Problem, state: State, values: Array, multipliers: Array)
     return kkt.measure(problem, state, jnp.where(equality | (multipliers > 0), multipliers, 0))
 
 
-def _quadratic(strength: Array, shifted: Array, equality: Array) -> tuple[Array, Array]:
+def quadratic_penalty(strength: Array, shifted: Array, equality: Array) -> tuple[Array, Array]:
     excess = jnp.where(equality | ~(shifted <= 0), shifted, 0)
     return strength * excess**2 / 2, strength * excess
 
@@ -180,7 +178,7 @@ class AugmentedLagrangian(SequentialSolver):
         return self.penalty
 
     def term(self, weights: Weights, values: Array, equality: Array) -> tuple[Array, Array]:
-        return _quadratic(
+        return quadratic_penalty(
             weights.strength, values + weights.multipliers / weights.strength, equality
         )
 
@@ -224,50 +222,7 @@ class Penalty(SequentialSolver):
         return super().scales(problem, state) if self.epsilon is None else state.memory[:2]
 
     def term(self, weights: Weights, values: Array, equality: Array) -> tuple[Array, Array]:
-        return _quadratic(weights.strength, values, equality)
+        return quadratic_penalty(weights.strength, values, equality)
 
     def tighten(self, weights: Weights, slopes: Array, miss: Array) -> Weights:
         return weights._replace(strength=(weights.strength / self.decrease).astype(miss.dtype))
-
-
-class Barrier(SequentialSolver):
-    """The logarithmic barrier: minimises f − t·Σ log(−ineq) as t falls, from inside.
-
-    Very near the boundary the logarithm continues as a parabola, so the start may be infeasible.
-    Equalities get a quadratic penalty. Use it to teach, and `InteriorPoint` to solve. Its default
-    `tol` is 1e-7.
-
-    Attributes:
-        inner: The solver of the subproblems; by default that of `minimize`.
-        weight: The first t, for f scaled to the start.
-        decrease: What t is multiplied by.
-    """
-
-    weight: Scalar = 0.02
-    decrease: Scalar = 0.1
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive(self, "weight")
-        require_fraction(self, "decrease")
-
-    def tolerance(self, x: Array) -> float:
-        return default_tolerance(x) ** 0.875
-
-    def first_strength(self) -> Scalar:
-        return 1 / self.weight
-
-    def term(self, weights: Weights, values: Array, equality: Array) -> tuple[Array, Array]:
-        t = 1 / weights.strength
-        edge = t / (100 * (1 + jnp.abs(weights.multipliers)))
-        inside = -values > edge
-        gap, beyond = jnp.where(inside, -values, edge), jnp.where(inside, 0, values / edge + 1)
-        # The linear term keeps the logarithm from rewarding an endless gap.
-        terms = t * (beyond + beyond**2 / 2 - jnp.log(gap) + 1e-2 * gap)
-        slopes = t * jnp.maximum((1 + beyond) / gap - 1e-2, 0)
-        return select(equality, _quadratic(weights.strength, values, equality), (terms, slopes))
-
-    def tighten(self, weights: Weights, slopes: Array, miss: Array) -> Weights:
-        return weights._replace(
-            multipliers=slopes, strength=(weights.strength / self.decrease).astype(miss.dtype)
-        )
