@@ -8,7 +8,17 @@ from pathlib import Path
 
 import jax
 
-GENERATED = ["speed", "integrators", "scaling", "adjoint", "laws", "large", "programs", "qcqp"]
+GENERATED = [
+    "speed",
+    "integrators",
+    "scaling",
+    "adjoint",
+    "laws",
+    "large",
+    "programs",
+    "qcqp",
+    "control",
+]
 FROM_FILES = ["nist", "kinetics", "cutest", "integer", "sparse_programs", "standards", "published"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

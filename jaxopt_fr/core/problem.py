@@ -31,6 +31,7 @@ class Problem:
         modes: The modes of differentiation that the functions allow.
         differenced: Whether their derivatives are differences, as a black box's are.
         norm: 1 or infinity, if the objective is that norm of the residuals.
+        sparsity: The patterns of their derivatives, if the problem is to be treated as sparse.
     """
 
     fun: Function | None = None
@@ -45,6 +46,7 @@ class Problem:
     modes: Modes = Modes()
     differenced: bool = False
     norm: float | None = None
+    sparsity: Any = None
     _kinds: list[np.ndarray] = dataclasses.field(
         default_factory=list, init=False, repr=False, compare=False
     )

@@ -7,6 +7,7 @@ from ..inputs.options import require_instance
 from ..solvers.convex.cone_program import ConvexSolver
 from ..solvers.scalar import ScalarSolver
 from ..solvers.unconstrained.default import default_minimiser
+from ..solvers.unconstrained.sparse_marquardt import SparseLevenbergMarquardt
 from .task import Task
 
 # A factorization of 1,000 columns takes about a second, and 2e8 entries take 1.6 GB in float64.
@@ -22,8 +23,11 @@ _ABLE = {
 }
 
 
-def choose(task: Task, n: int, solver: Solver | None) -> Solver:
-    """The solver to run: the given one, or a default, once it is known to suit the task."""
+def choose(task: Task, n: int, solver: Solver | None, obstacle: str = "") -> Solver:
+    """The solver to run: the given one, or a default, once it is known to suit the task.
+
+    `obstacle` says why the task is not treated as sparse.
+    """
     if solver is None:
         solver = _default(task, n)
     require_instance("solver", solver, Solver, "jo.solvers.Trust()")
@@ -55,7 +59,10 @@ def choose(task: Task, n: int, solver: Solver | None) -> Solver:
             " jo.solvers.Trust() with jo.minimize."
         )
     _check_derivatives(task, solver)
-    _check_size(task, n, solver)
+    if task.sparsity is None:
+        _check_size(task, n, solver, obstacle)
+    elif task.sparsity.of_residuals:
+        return SparseLevenbergMarquardt(**vars(solver))
     return solver
 
 
@@ -88,6 +95,10 @@ def _default(task: Task, n: int) -> Solver:
     small_jacobian = (
         n <= _DENSE_JACOBIAN_VARIABLES and n * _residual_count(task) <= _DENSE_JACOBIAN_ENTRIES
     )
+    if task.sparsity is not None:
+        return (
+            solvers.LevenbergMarquardt() if task.sparsity.of_residuals else solvers.InteriorPoint()
+        )
     modes = task.modes
     if black_box_accuracy(*task.functions) is not None:
         # A Hessian by differences takes 4n² calls.
@@ -125,7 +136,7 @@ def _check_derivatives(task: Task, solver: Solver) -> None:
         )
 
 
-def _check_size(task: Task, n: int, solver: Solver) -> None:
+def _check_size(task: Task, n: int, solver: Solver, obstacle: str) -> None:
     limit, name = solver.max_variables, type(solver).__name__
     if limit is None:
         return
@@ -136,9 +147,12 @@ def _check_size(task: Task, n: int, solver: Solver) -> None:
     else:
         remedy = {"residuals": "Steihaug()", "root": "NewtonKrylov()"}.get(task.kind, "LBFGS()")
     if n > limit:
+        sparse = f" It cannot be solved as a sparse problem, since {obstacle}." if obstacle else ""
+        if not obstacle and task.kind != "root" and remedy != "LBFGS()":
+            sparse = " The default solver of minimize and least_squares can use its sparsity."
         raise ValueError(
             f"{name} stores dense matrices, and its limit is {limit} variables; this problem has"
-            f" {n}. Use solver=jo.solvers.{remedy}, whose memory is linear."
+            f" {n}.{sparse} Use solver=jo.solvers.{remedy}, whose memory is linear."
         )
     if solver.needs_residuals and n * _residual_count(task) > 5 * _DENSE_JACOBIAN_ENTRIES:
         raise ValueError(

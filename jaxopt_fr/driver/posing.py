@@ -28,6 +28,7 @@ from ..tracing.record import is_concrete, is_plain_call
 from .choice import choose
 from .deferral import with_review_on_demand
 from .limits import read_limits, relayed
+from .structure import structure_of
 from .task import DIRECT_LIMIT, Task, solve
 
 
@@ -70,7 +71,9 @@ def pose_and_solve(
     if solver is scale is prox is None and kind == "scalar" and black_box_accuracy(objective):
         # The default is then a quasi-Newton method, which has no Hessian to take a scale from.
         scale = layout.unflatten(jax.lax.stop_gradient(typical_sizes(start)))
-    solver = choose(task, layout.size, solver).for_layout(layout)
+    sparsity, obstacle = structure_of(task, start, solver)
+    task = task.replace(sparsity=sparsity)
+    solver = choose(task, layout.size, solver, obstacle).for_layout(layout)
     task = task.replace(
         direct=task.direct or (solver.needs_residuals and solver.max_variables is not None)
     )

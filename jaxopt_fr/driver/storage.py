@@ -12,7 +12,7 @@ from ..inputs.sparse import as_sparse
 from ..linalg.basics import SMALL
 from ..linalg.matrices import Matrix, entries, is_sparse
 from ..linalg.sparse import extra
-from ..linalg.sparse.fill import fill_of
+from ..linalg.sparse.fill import DENSE_SPEED, MOST_WORK, work_of
 from ..linalg.sparse.matrix import Sparse
 from ..tracing.record import is_concrete
 
@@ -21,8 +21,6 @@ from ..tracing.record import is_concrete
 _LEAST_VARIABLES = 200
 # A dense matrix is worth converting if no more than this share of it is nonzero.
 _MOST_DENSITY = 0.25
-# LAPACK does about this many multiplications in the time that QDLDL takes for one.
-_DENSE_SPEED = 20.0
 
 
 def stored(
@@ -69,10 +67,15 @@ def _factorises_cheaply(P: Sparse, blocks: Sequence[Sparse], small: bool, compar
     starts = np.cumsum([P.shape[0], *(block.shape[0] for block in blocks)]).tolist()
     rows = np.concatenate([P.rows, *(b.rows + k for b, k in zip(blocks, starts, strict=False))])
     columns = np.concatenate([matrix.columns for matrix in (P, *blocks)])
-    fill = fill_of(rows, columns, starts[-1], exact=compare)
-    if not small:
-        fill.require_fit()
-    return fill.fits and (not compare or _DENSE_SPEED * fill.work < starts[0] ** 2 * starts[-1])
+    limit = min(MOST_WORK, starts[0] ** 2 * starts[-1] / DENSE_SPEED) if compare else MOST_WORK
+    cheap = work_of(rows, columns, starts[-1], limit) <= limit
+    if not (cheap or small):
+        raise ValueError(
+            "This program is too large to be dense, and fills in too much to be sparse: one"
+            f" factorization would take more than the limit of {MOST_WORK:.0e} multiplications."
+            " Give solve_conic its `A` as a function, and it needs only products."
+        )
+    return cheap
 
 
 def _dense(matrix: Matrix) -> Any:

@@ -16,6 +16,7 @@ from ..core.problem import Problem
 from ..core.reporting import optimality
 from ..core.result import Multipliers, Result
 from ..core.solver import Solver
+from ..core.sparsity import Sparsity
 from ..core.status import Status, first_that_holds
 from ..inputs.black_box import black_box_accuracy
 from ..inputs.trees import Layout, ravel
@@ -52,6 +53,7 @@ class Task(Record):
     lower: Any = None
     upper: Any = None
     norm: float | None = static(default=None)
+    sparsity: Sparsity | None = None
 
     @property
     def functions(self) -> list[Function]:
@@ -104,6 +106,7 @@ class Task(Record):
             modes=self.modes,
             differenced=black_box_accuracy(*self.functions) is not None,
             norm=self.norm,
+            sparsity=self.sparsity,
         )
 
 
@@ -234,6 +237,13 @@ def solve(
 ) -> Result:
     """Solve, with derivatives."""
     found = execute(
-        search, task, solver, x0, scale, limits, fast=fast, in_turn=bool(limits.callback)
+        search,
+        task,
+        solver,
+        x0,
+        scale,
+        limits,
+        fast=fast,
+        in_turn=bool(limits.callback or task.sparsity),
     )
     return in_user_terms(task, with_derivatives(task, found), layout)

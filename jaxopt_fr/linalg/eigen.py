@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from .basics import SMALL, diagonal, divide, epsilon, largest, matmul, outer
 from .dense import triangularise
+from .matrices import entrywise, row_maxima
 
 _JACOBI_LIMIT = 16
 _MAX_SWEEPS = 30
@@ -96,9 +97,9 @@ def stiffnesses(matrix: Array) -> Array:
     """The square root of each variable's curvature, or more where its couplings are stronger."""
     scale = jnp.sqrt(jnp.abs(diagonal(matrix)))
     # A zero diagonal beside a coupling (a saddle) takes its scale from that coupling.
-    coupling = jnp.max(jnp.abs(matrix) * divide(1.0, scale)[None, :], axis=1)
+    coupling = row_maxima(entrywise(jnp.multiply, abs(matrix), columns=divide(1.0, scale)))
     scale = jnp.maximum(scale, coupling)
-    return jnp.where(scale > 0, scale, jnp.sqrt(jnp.max(jnp.abs(matrix), axis=1)))
+    return jnp.where(scale > 0, scale, jnp.sqrt(row_maxima(abs(matrix))))
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:

@@ -71,3 +71,11 @@ def row_squares(matrix: Matrix) -> Array:
 
 def column_squares(matrix: Matrix) -> Array:
     return row_squares(matrix.T) if is_sparse(matrix) else jnp.sum(matrix**2, axis=0)
+
+
+def with_first_row(row: Array, matrix: Matrix) -> Matrix:
+    """The matrix under one more row, which is dense."""
+    if not is_sparse(matrix):
+        return jnp.concatenate([row[None, :], matrix])
+    shape = matrix.shape[0] + 1, row.size
+    return Sparse.of_blocks(shape, [(Sparse.of_dense(row[None, :]), 0, 0), (matrix, 1, 0)])

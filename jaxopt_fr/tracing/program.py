@@ -164,6 +164,10 @@ class Traced(Record):
     def direct(self, *inputs: PyTree) -> PyTree:
         return self.program.direct(self.constants, *inputs)
 
+    def as_written(self, *inputs: PyTree) -> PyTree:
+        """The same call, with none of the library's rewritings."""
+        return self.program._evaluate(self.program.jaxpr, self.constants, inputs)
+
 
 class Composed(Record):
     """`after(inner(p), p)` at p = before(x), which can stand wherever its inner `Traced` can.

@@ -105,7 +105,7 @@ def test_the_storage_follows_the_size_and_the_fill():
 
 @pytest.mark.exhaustive
 def test_what_fills_in_too_much_is_refused_with_the_limit():
-    n, rng = 15_000, np.random.default_rng(0)
+    n, rng = 40_000, np.random.default_rng(0)
     A = sp.coo_array((np.ones(12 * n), tuple(rng.integers(n, size=(2, 12 * n)))), (n, n))
     with pytest.raises(ValueError, match="limit of 5e.10 multiplications"):
         jo.solve_lp(np.ones(n), G=A, h=np.ones(n))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ...linalg.basics import divide, dot, epsilon, largest, matmul
+from ...linalg.matrices import Matrix
 from ..problem import Problem
 from ..solver import State
 from .accuracy import default_tolerance
@@ -95,11 +96,11 @@ def violations(problem: Problem, x: Array, values: Array) -> Array:
 
 
 def dense_magnitudes(
-    state: State, grad: Array, jacobian: Array, hessian: Array, multipliers: Array
+    state: State, grad: Array, jacobian: Matrix, hessian: Matrix, multipliers: Array
 ) -> Magnitudes:
-    sizes, jacobian = variable_lengths(state, state.x), jnp.abs(jacobian)
+    sizes, jacobian = variable_lengths(state, state.x), abs(jacobian)
     slope_scale = jnp.abs(grad) + matmul(jnp.abs(multipliers), jacobian)
-    return Magnitudes(sizes, matmul(jacobian, sizes), slope_scale, matmul(jnp.abs(hessian), sizes))
+    return Magnitudes(sizes, matmul(jacobian, sizes), slope_scale, matmul(abs(hessian), sizes))
 
 
 def absolute_product(linear: Callable[[Array], Array], sizes: Array) -> Array:

@@ -1,6 +1,7 @@
 """The optimality conditions of a problem, in the form that the implicit rule differentiates."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,10 @@ from jax import Array, lax
 
 from ...aliases import PyTree
 from ...linalg.basics import dot
+from ...linalg.matrices import scaled
+from ...linalg.sparse import ldl
 from ..problem import Problem
+from ..sparsity import sparse_hessian, sparse_jacobian
 from .rule import Conditions
 
 
@@ -73,7 +77,37 @@ def optimality_conditions(
 
     unknowns = jnp.concatenate([solution.x, solution.eq, solution.ineq])
     minimum = not (problem.seeks_root or problem.constrained or problem.prox)
-    return Conditions(unknowns, residual, outputs, definite=minimum, dense=problem.constrained)
+    sparse = problem.sparsity is not None and problem.sparsity.hessian is not None
+    solver = partial(_sparse_solver, problem, solution, held) if sparse else None
+    return Conditions(unknowns, residual, outputs, minimum, problem.constrained, solver)
+
+
+def _sparse_solver(
+    problem: Problem, solution: Solution, held: Array
+) -> Callable[[Array, bool], Array]:
+    """Solves with the Jacobian of the KKT conditions, which is symmetric.
+
+    Least squares takes its residuals as further unknowns, so that JᵀJ is never formed.
+    """
+    x, n = lax.stop_gradient(solution.x), solution.x.size
+    if problem.sparsity.of_residuals:
+        weights, rows = sparse_jacobian(problem, problem.residual_vector, x)
+        hessian = sparse_hessian(problem, lambda v: dot(weights, problem.residual_vector(v)), x)
+        kept, bottom = jnp.ones_like(weights), -jnp.ones_like(weights)
+    else:
+        weights = lax.stop_gradient(jnp.concatenate([solution.eq, solution.ineq]))
+        rows = sparse_jacobian(problem, problem.stacked, x)[1]
+        hessian = sparse_hessian(problem, problem.lagrangian(weights), x)
+        kept = (problem.is_equality(x) | (weights > 0)).astype(x.dtype)
+        bottom = kept - 1
+    free, rows = (
+        (~held).astype(x.dtype),
+        rows.holding(jnp.nan_to_num(rows.values, posinf=0, neginf=0)),
+    )
+    matrix = ldl.saddle(scaled(hessian, free, free), scaled(rows, kept, free), 1 - free, bottom)
+    system = ldl.Equilibrated.of(matrix, ldl.saddle_signs(n, kept.size, x.dtype))
+    used = jnp.concatenate([free, kept])
+    return lambda b, _: system.solve(jnp.pad(b, (0, used.size - b.size)) * used)[: b.size]
 
 
 class Smoothness(NamedTuple):

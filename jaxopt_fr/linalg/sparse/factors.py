@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .extra import library
-from .fill import fill_of
+from .fill import MOST_WORK, work_of
 
 # A solve uses two or three patterns in turn. Beyond these, and 800 MB of factors, the oldest go.
 _MOST_KEPT, _MOST_KEPT_ENTRIES = 8, 50_000_000
@@ -42,7 +42,7 @@ class Factors:
         self._upper = sparse.csc_matrix((np.arange(1.0, places.size), down, starts), (order, order))
         self.matrix = (self._upper + sparse.triu(self._upper, 1).T).tocsr()
         self._mirror = self.matrix.data.astype(np.intp) - 1
-        self._fits = fill_of(down, across, order).fits
+        self._fits = work_of(down, across, order) <= MOST_WORK
 
     def factorise(self, values: np.ndarray, ridge: np.ndarray, growths: int) -> None:
         data = np.bincount(self._slots, values, self._upper.data.size + 1)[:-1]

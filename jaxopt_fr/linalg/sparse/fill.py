@@ -3,7 +3,7 @@
 import functools
 import zlib
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,80 +11,82 @@ from .extra import library
 
 # QDLDL does about 1e9 multiplications a second, and a solve takes tens of factorizations.
 MOST_WORK = 5e10
-# Up to this order even a full matrix is within that.
-_ALWAYS_FITS = int((3 * MOST_WORK) ** (1 / 3))
+# LAPACK does about this many multiplications in the time that QDLDL takes for one.
+DENSE_SPEED = 20.0
+# The quick order may take this many times the work of a good one.
+_ROUGHNESS = 50.0
 _MOST_REMEMBERED = 64
 
-
-class Fill(NamedTuple):
-    """A bound or an estimate of the multiplications in one factorization."""
-
-    work: float
-
-    @property
-    def fits(self) -> bool:
-        return self.work <= MOST_WORK
-
-    def require_fit(self) -> None:
-        if not self.fits:
-            raise ValueError(
-                "This problem is too large to be dense, and fills in too much to be sparse: one"
-                f" factorization would take more than the limit of {MOST_WORK:.0e} multiplications."
-                " Give solve_conic its `A` as a function, or give minimize"
-                " solver=jo.solvers.AugmentedLagrangian(inner=jo.solvers.LBFGS()); both need only"
-                " products."
-            )
+_known: dict[tuple[float, ...], float] = {}
 
 
-_known: dict[tuple[int, ...], Fill] = {}
+def work_of(rows: np.ndarray, columns: np.ndarray, order: int, limit: float = MOST_WORK) -> float:
+    """The multiplications that a symmetric matrix with entries at these places takes.
 
-
-def fill_of(rows: np.ndarray, columns: np.ndarray, order: int, *, exact: bool = False) -> Fill:
-    """For a symmetric matrix with entries at these places, in a minimum-degree order.
-
-    Unless `exact`, a small matrix is taken to be full.
+    The figure is only good for a comparison with `limit`: any bound that settles that will do.
     """
-    if order <= _ALWAYS_FITS and not exact:
-        return Fill(order**3 / 3)
-    key = order, rows.size, *(zlib.crc32(part.tobytes()) for part in (rows, columns))
-    if (fill := _known.get(key)) is None:
+    if order**3 / 3 <= limit:
+        return order**3 / 3
+    sums = (zlib.crc32(part.tobytes()) for part in (rows, columns))
+    if (work := _known.get(key := (limit, order, rows.size, *sums))) is None:
         if len(_known) >= _MOST_REMEMBERED:
             _known.clear()
-        fill = _known[key] = Fill(_work(rows, columns, order))
-    return fill
+        work = _known[key] = _work(rows, columns, order, limit)
+    return work
 
 
-def _work(rows: np.ndarray, columns: np.ndarray, order: int) -> float:
+def _work(rows: np.ndarray, columns: np.ndarray, order: int, limit: float) -> float:
     sparse = library("scipy.sparse")
     graph = sparse.csr_matrix((np.ones(rows.size), (rows, columns)), (order, order))
-    graph = (graph + graph.T).tocsr()
+    graph = (graph + graph.T + sparse.identity(order)).tocsr()
     # As in AMD, dense rows go last: they would make the ordering take quadratic time.
     dense = np.diff(graph.indptr) > 10 * order**0.5
     rest = np.flatnonzero(~dense)
-    sequence = np.r_[rest[_minimum_degree(graph[rest][:, rest])], np.flatnonzero(dense)]
+    thin = graph[rest][:, rest]
+    if (bound := _banded_work(thin, int(dense.sum()))) <= limit:
+        return bound
+
+    def counted(ordering: str, most: float) -> float:
+        sequence = np.r_[rest[_ordered(thin, ordering)], np.flatnonzero(dense)]
+        ordered = graph[sequence][:, sequence]
+        arrays = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64)
+        return _compiled_count()(*arrays, most)
+
+    # Minimum degree is the better order, but takes as long to find as its fill is large.
+    rough = counted("COLAMD", _ROUGHNESS * limit)
+    return counted("MMD_AT_PLUS_A", limit) if limit < rough <= _ROUGHNESS * limit else rough
+
+
+def _banded_work(graph: Any, dense: int) -> float:
+    """The work within the envelope of Cuthill and McKee's order, which is quick to find."""
+    if not (order := graph.shape[0]):
+        return dense**3 / 3
+    sequence = library("scipy.sparse.csgraph").reverse_cuthill_mckee(graph, symmetric_mode=True)
     ordered = graph[sequence][:, sequence]
-    return _compiled_count()(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64))
+    first = np.minimum.reduceat(ordered.indices, ordered.indptr[:-1])
+    heights = np.cumsum(np.bincount(first, minlength=order) - 1.0) + dense
+    return float(heights @ heights) + dense**3 / 3
 
 
-def _minimum_degree(graph: np.ndarray) -> np.ndarray:
+def _ordered(graph: Any, ordering: str) -> np.ndarray:
     """SuperLU's order, from an incomplete factorization that drops everything."""
     sparse, order = library("scipy.sparse"), graph.shape[0]
     if order == 0:
         return np.zeros(0, int)
     nearly_diagonal = (1e-30 * graph + sparse.identity(order)).tocsc()
     factors = library("scipy.sparse.linalg").spilu(
-        nearly_diagonal, drop_tol=0.5, fill_factor=1, permc_spec="MMD_AT_PLUS_A", relax=1,
+        nearly_diagonal, drop_tol=0.5, fill_factor=1, permc_spec=ordering, relax=1,
         panel_size=1, diag_pivot_thresh=0, options={"SymmetricMode": True},
     )  # fmt: skip
     return np.argsort(factors.perm_c)
 
 
 @functools.cache
-def _compiled_count() -> Callable[[np.ndarray, np.ndarray], float]:
+def _compiled_count() -> Callable[[np.ndarray, np.ndarray, float], float]:
     return library("numba").njit(_count)
 
 
-def _count(starts: np.ndarray, indices: np.ndarray) -> float:
+def _count(starts: np.ndarray, indices: np.ndarray, most: float) -> float:
     """The sum of the squared column counts of L, by walks up the elimination tree."""
     order, work = starts.size - 1, 0.0
     parent, visited, counts = starts[1:] * 0 - 1, starts[1:] * 0 - 1, starts[1:] * 0
@@ -96,6 +98,6 @@ def _count(starts: np.ndarray, indices: np.ndarray) -> float:
                     parent[node] = row
                 work += 2 * counts[node] + 1
                 visited[node], counts[node], node = row, counts[node] + 1, parent[node]
-        if work > MOST_WORK:
+        if work > most:
             break
     return work

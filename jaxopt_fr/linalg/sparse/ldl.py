@@ -30,11 +30,12 @@ _SWEEPS = 6
 RIDGE = 1e-8
 
 
-def saddle(corner: Sparse, rows: Sparse, top: Array, bottom: Array) -> Sparse:
+def saddle(corner: Sparse | None, rows: Sparse, top: Array, bottom: Array) -> Sparse:
     """[corner + diag(top), rowsᵀ; rows, diag(bottom)]. `bottom` may be longer than `rows`."""
     n, order = top.size, top.size + bottom.size
     entries = Sparse.of_diagonal(jnp.concatenate([top, bottom]))
-    return Sparse.of_blocks((order, order), [(corner, 0, 0), (rows.T, 0, n), (entries, 0, 0)])
+    blocks = [(corner, 0, 0), (rows.T, 0, n), (entries, 0, 0)]
+    return Sparse.of_blocks((order, order), [(m, i, j) for m, i, j in blocks if m is not None])
 
 
 def saddle_signs(variables: int, rows: int, dtype: jnp.dtype) -> Array:

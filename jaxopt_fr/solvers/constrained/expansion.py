@@ -9,13 +9,18 @@ from jax import Array, lax
 from ...core.convergence import kkt
 from ...core.problem import Problem
 from ...core.solver import State
+from ...core.sparsity import sparse_hessian
 from ...linalg.basics import divide, epsilon, matmul, outer
 from ...linalg.dense import cholesky, solve_rows
 from ...linalg.eigen import stiffnesses
 from ...linalg.krylov import Operator, conjugate_gradient
+from ...linalg.matrices import Matrix, is_sparse, scaled
+from ...linalg.sparse import ldl
 
 # Without matrices, the steps allowed to a Krylov solve. It finds the ends of a spectrum first.
 KRYLOV_STEPS = 40
+# Beside an identity, the rows need no more than a ridge just above rounding.
+_SPARSE_RIDGE = 1e-13
 
 
 class Expansion(NamedTuple):
@@ -32,19 +37,23 @@ class Expansion(NamedTuple):
     row_scale: Callable[[Array], Array]
     slope_scale: Array
     stiffness: Array
-    jacobian: Array | None
+    jacobian: Matrix | None
+
+    @property
+    def is_dense(self) -> bool:
+        return not (self.jacobian is None or is_sparse(self.jacobian))
 
     @classmethod
     def of_matrices(
-        cls, state: State, grad: Array, values: Array, jacobian: Array, hessian: Array
+        cls, state: State, grad: Array, values: Array, jacobian: Matrix, hessian: Matrix
     ) -> "Expansion":
         return cls(
             values,
             lambda v: matmul(jacobian, v),
             lambda y: matmul(y, jacobian),
             lambda v: matmul(hessian, v),
-            lambda sizes: matmul(jnp.abs(jacobian), sizes),
-            jnp.abs(grad) + matmul(jnp.abs(kkt.multipliers_of(state)), jnp.abs(jacobian)),
+            lambda sizes: matmul(abs(jacobian), sizes),
+            jnp.abs(grad) + matmul(jnp.abs(kkt.multipliers_of(state)), abs(jacobian)),
             stiffnesses(hessian),
             jacobian,
         )
@@ -66,8 +75,10 @@ class Expansion(NamedTuple):
         )
 
 
-def lagrangian_hessian(problem: Problem, state: State) -> Array:
+def lagrangian_hessian(problem: Problem, state: State) -> Matrix:
     """The Hessian at the state's multipliers, by differences if there is no second derivative."""
+    if problem.sparsity is not None:
+        return sparse_hessian(problem, problem.lagrangian(kkt.multipliers_of(state)), state.x)
     if problem.modes.second:
         return problem.hessian(state.x, problem.lagrangian(kkt.multipliers_of(state)))
     bend = kkt.lagrangian_bend(problem, state, kkt.multipliers_of(state))
@@ -79,7 +90,7 @@ class Tangents(NamedTuple):
     """The moves that keep some constraints and variables as they are, in units of `columns`.
 
     A = diag(rows)·J·diag(columns) has rows of about unit length, and zeros for the constraints that
-    are ignored and the variables that are held. `inverse` is (AᵀA + ρI)⁻¹, if J is a matrix.
+    are ignored and the variables that are held. `inverse` is (AᵀA + ρI)⁻¹, if J is dense.
     """
 
     rows: Array
@@ -89,17 +100,17 @@ class Tangents(NamedTuple):
     @classmethod
     def blank(cls, local: Expansion) -> "Tangents":
         zeros = jnp.zeros_like(local.stiffness)
-        inverse = None if local.jacobian is None else outer(zeros, zeros)
+        inverse = outer(zeros, zeros) if local.is_dense else None
         return cls(jnp.zeros_like(local.values), zeros, inverse)
 
     @classmethod
     def along(cls, local: Expansion, kept: Array, columns: Array) -> "Tangents":
         rows = jnp.where(kept, divide(1.0, local.row_scale(columns)), 0)
-        if local.jacobian is None:
+        if not local.is_dense:
             return cls(rows, columns, None)
-        scaled = local.jacobian * outer(rows, columns)
+        normals = scaled(local.jacobian, rows, columns)
         identity = jnp.eye(columns.size, dtype=columns.dtype)
-        root = solve_rows(cholesky(matmul(scaled.T, scaled) + _ridge(rows) * identity), identity)
+        root = solve_rows(cholesky(matmul(normals.T, normals) + _ridge(rows) * identity), identity)
         return cls(rows, columns, matmul(root, root.T))
 
     def project(self, local: Expansion, v: Array) -> Array:
@@ -116,6 +127,13 @@ class Tangents(NamedTuple):
 
         if self.inverse is not None:
             return matmul(self.inverse, transposed(self.rows * change))
+        if local.jacobian is not None:
+            n, normals = self.columns.size, scaled(local.jacobian, self.rows, self.columns)
+            ignored = jnp.where(self.rows > 0, 0, -jnp.ones_like(self.rows))
+            matrix = ldl.saddle(None, normals, jnp.ones_like(self.columns), ignored)
+            ridge = _SPARSE_RIDGE * ldl.saddle_signs(n, ignored.size, ignored.dtype)
+            system = ldl.Factored(matrix, ridge, quasidefinite=True)
+            return system.solve(jnp.pad(self.rows * change, (n, 0)))[0][:n]
         found = conjugate_gradient(
             lambda y: self.rows * local.forward(self.columns * transposed(y)),
             self.rows * change,

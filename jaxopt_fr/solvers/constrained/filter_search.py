@@ -8,6 +8,7 @@ from jax import Array
 from ...core.convergence.lengths import rounding
 from ...core.problem import Problem
 from ...linalg.basics import divide, dot, epsilon, largest, matmul, select
+from ...linalg.matrices import Matrix
 from . import interior_step as newton
 from .interior_step import PrimalDual, gap_change, gaps_of, longest_step, residual_of
 from .local import Linear, Scales
@@ -15,8 +16,12 @@ from .local import Linear, Scales
 # The filter's margin, the violation below which f must fall, the exponents of the switching
 # condition and Armijo's share are the values of Wächter and Biegler.
 _MARGIN, _NEARLY_FEASIBLE, _SLOPE_POWER, _MISS_POWER, _ARMIJO = 1e-5, 1e-4, 2.3, 1.1, 1e-8
+# A whole Newton step gains half of what its slope promises.
+_TRUSTED_SHARE = 0.1
 # There is no trust region, so a step is cut to this many of the variables' scales.
 _LONGEST_MOVE = 5.0
+# A step may add this much to the summed violation, for every so many constraints.
+_LEEWAY, _ROWS_PER_LEEWAY = 3, 100
 
 
 class Search(NamedTuple):
@@ -38,12 +43,14 @@ class Search(NamedTuple):
 class InteriorMemory(NamedTuple):
     """`filter` holds the pairs (violation, barrier function) that a trial must improve on.
 
-    `relaxation` is what each constraint is loosened by. Before the start it marks those that are.
+    Its first row is the pair that the current point had when it was a trial. `relaxation` is what
+    each constraint is loosened by. Before the start it marks those that are. `pinned`
+    marks the variables of a sparse problem that an equality holds on a bound.
     """
 
     here: Linear
     point: PrimalDual
-    hessian: Array
+    hessian: Matrix
     scales: Scales
     barrier: Array
     shift: Array
@@ -51,6 +58,7 @@ class InteriorMemory(NamedTuple):
     search: Search
     idle: Array
     relaxation: Array
+    pinned: Array | None
 
 
 def judge(
@@ -83,7 +91,7 @@ def judge(
         * eps
         * jnp.stack(
             [
-                jnp.sum(matmul(jnp.abs(here.jacobian), size) / scales.rows),
+                jnp.sum(matmul(abs(here.jacobian), size) / scales.rows),
                 jnp.abs(value) + dot(jnp.abs(here.grad), size),
             ]
         )
@@ -101,18 +109,38 @@ def judge(
     improves = jnp.where(
         descending, armijo, jnp.any(new <= corner + noise * jnp.array([0, 1], noise.dtype))
     )
+    # The scales and the damping have moved since the filter's entries were made, so they follow.
+    anchor, taboo = taboo[0], taboo[1:]
+    stretch = jnp.where((miss > noise[0]) & (anchor[0] > 0), miss / anchor[0], 1)
+    moved = jnp.stack([taboo[:, 0] * stretch, taboo[:, 1] + (value - anchor[1])], axis=1)
+    taboo = jnp.where(jnp.isfinite(taboo), moved, jnp.inf)
     allowed = jnp.all(jnp.any(new[None, :] <= taboo + noise[None, :], axis=1)) & (
-        new[0] <= 10 * miss + 3
+        new[0] <= 10 * miss + _LEEWAY * max(1, here.values.size / _ROWS_PER_LEEWAY)
     )
     drowned = (jnp.abs(slope) <= noise[1]) & (miss <= noise[0])
-    accepted = sample.is_finite & jnp.all(jnp.isfinite(new)) & ((improves & allowed) | drowned)
+    # Close to the constraints, their curvature can make a good step look bad in both measures. The
+    # Lagrangian allows for it, so a first trial also passes if that falls as its model says.
+    multipliers = newton.multipliers_of(search.trial)
+    before = dot(multipliers, residual_of(point, here.values))
+    after = dot(multipliers, residual_of(search.trial, sample.values))
+    promised = search.length * before - slope
+    fall = value + before - new[1] - after
+    trusted = (
+        (search.refusals == 0)
+        & (jnp.maximum(miss, new[0]) <= _NEARLY_FEASIBLE * here.values.size)
+        & (promised > noise[1])
+        & (fall >= _TRUSTED_SHARE * promised)
+    )
+    passed = (improves & allowed) | drowned
+    accepted = sample.is_finite & jnp.all(jnp.isfinite(new)) & (passed | trusted)
     taboo = jnp.where(descending & armijo, taboo, jnp.concatenate([corner[None, :], taboo[:-1]]))
+    taboo = jnp.concatenate([new[None, :], jnp.where(passed, taboo, jnp.inf)])
     return accepted, drowned & (search.refusals == 0), sample.is_finite & (new[0] > miss), taboo
 
 
 def next_search(
     problem: Problem,
-    system: newton.NewtonSystem,
+    system: newton.NewtonSystem | newton.SparseSystem,
     memory: InteriorMemory,
     sample: Linear,
     accepted: Array,

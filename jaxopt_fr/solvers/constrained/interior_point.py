@@ -1,7 +1,7 @@
 """A primal–dual interior-point method with a filter line search, after Wächter and Biegler."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...aliases import Scalar
 from ...core.convergence import kkt
@@ -11,7 +11,8 @@ from ...core.problem import Problem
 from ...core.solver import State
 from ...core.status import ending
 from ...inputs.options import require_positive
-from ...linalg.basics import all_finite, dot, epsilon, largest, matmul, outer, select
+from ...linalg.basics import all_finite, divide, dot, epsilon, largest, matmul, outer, select
+from ...linalg.matrices import is_sparse
 from ..snapping import onto_bounds
 from . import interior_step as newton
 from .filter_search import InteriorMemory, Search, judge, next_search
@@ -27,7 +28,7 @@ _PUSH = 1e-2
 # How far a dual may stray from barrier / gap. Any bound keeps the method convergent.
 _DUAL_DRIFT = 1e8
 # Constraints that leave no interior drive the duals to infinity, and stall the method. So a later
-# attempt loosens each inequality by this share of the tolerance.
+# attempt, or any on a sparse problem, loosens each inequality by this share of the tolerance.
 _RELAXATION = 0.1
 
 
@@ -36,8 +37,10 @@ class InteriorPoint(LagrangianSolver):
 
     It takes Newton steps towards the minimum of a logarithmic barrier whose weight falls. The
     Hessian is shifted until the system has the right inertia, a filter judges the steps, and
-    feasibility is restored when that fails. Given to `solve_lp` or `solve_qp`, it stands for their
-    interior-point method, which honours `initial_barrier` and has no use for `curvature`.
+    feasibility is restored when that fails. Beyond 200 variables it finds and keeps the sparsity of
+    the derivatives, and is then the default under constraints. Given to `solve_lp` or `solve_qp`,
+    it stands for their interior-point method, which honours `initial_barrier` and has no use for
+    `curvature`.
 
     Attributes:
         curvature: The model of the Lagrangian's Hessian, from `jo.curvature`.
@@ -71,17 +74,19 @@ class InteriorPoint(LagrangianSolver):
         )
         blank = jnp.full((_FILTER_SIZE, 2), state.fun)
         barrier = (self.initial_barrier * caution).astype(x.dtype)
+        relaxed = (attempt > 0) | (sparse := problem.sparsity is not None)
         memory = InteriorMemory(
             here,
             point,
-            outer(x, 0 * x),
+            problem.sparsity.hessian.blank(x.dtype) if sparse else outer(x, 0 * x),
             Scales.blank(here),
             barrier,
             here.fun,
             blank,
             search,
             count,
-            jnp.where(problem.is_equality(x) | (attempt == 0), 0, jnp.ones_like(here.values)),
+            jnp.where(problem.is_equality(x) | ~relaxed, 0, jnp.ones_like(here.values)),
+            jnp.zeros(x.shape, bool) if sparse and problem.bounded else None,
         )
         # A start of all zeros sets no scale for a solution at zero, so the push stands in for it.
         origin = jnp.where(jnp.any(state.origin.x != 0), state.origin.x, _PUSH * (x - state.x))
@@ -89,7 +94,13 @@ class InteriorPoint(LagrangianSolver):
 
     def advance(self, problem: Problem, state: State) -> State:
         old, fresh = state.memory, state.fresh
-        sample = Linear.at(problem, old.search.trial.x)
+        sample, pinned = Linear.at(problem, problem.clip(old.search.trial.x)), old.pinned
+        if pinned is not None:
+            pinned = lax.cond(fresh, lambda: _pinned(problem, sample), lambda: pinned)
+            lower, upper = problem.box(sample.x)
+            problem = problem.replace(
+                lower=jnp.where(pinned, -jnp.inf, lower), upper=jnp.where(pinned, jnp.inf, upper)
+            )
         room = _RELAXATION * default_tolerance(sample.x) * _row_sizes(state, sample)
         relaxation = jnp.where(fresh, old.relaxation * room, old.relaxation)
         sample = sample._replace(values=sample.values - relaxation)
@@ -117,7 +128,7 @@ class InteriorPoint(LagrangianSolver):
         system = newton.factor(problem, here, hessian, point, scales, old.shift)
         memory = InteriorMemory(
             here, point, hessian, scales, lowered, system.shift, taboo, old.search, old.idle,
-            relaxation,
+            relaxation, pinned,
         )  # fmt: skip
         search = next_search(problem, system, memory, sample, accepted, curved)
 
@@ -129,6 +140,7 @@ class InteriorPoint(LagrangianSolver):
         stuck = (idle > _PATIENCE) | refused | ~all_finite(search.step.x, search.length)
         status = ending(sample.is_finite, fresh, stuck)
         return after.replace(
+            grad=after.grad if pinned is None else jnp.where(pinned, 0, after.grad),
             status=status,
             step_size=old.search.length,
             memory=memory._replace(search=search, idle=idle),
@@ -148,9 +160,25 @@ class InteriorPoint(LagrangianSolver):
         return onto_bounds(problem, state, pressing & near)
 
 
+def _pinned(problem: Problem, at: Linear) -> Array:
+    """The variables that an equality of their own puts on a bound, as an initial state often is.
+
+    They leave the barrier no interior, and need none: their steps lead straight to that bound.
+    """
+    matrix, (lower, upper) = at.jacobian, problem.box(at.x)
+    alone = problem.is_equality(at.x) & (
+        matrix.holding(jnp.ones_like(matrix.values)).row_sums() == 1
+    )
+    start = matrix.by_column(at.x)
+    root = start - divide(matrix.by_row(at.values), matrix.values, jnp.nan)
+    gap = jnp.minimum(*(jnp.abs(root - matrix.by_column(side)) for side in (lower, upper)))
+    reached = matrix.by_row(alone) & (gap <= 4 * rounding(jnp.abs(start) + jnp.abs(root)))
+    return (matrix.holding(reached.astype(at.x.dtype)).T.row_sums() > 0) & (lower < upper)
+
+
 def _row_sizes(state: State, at: Linear) -> Array:
     """What the feasibility test judges each constraint against."""
-    return jnp.minimum(matmul(jnp.abs(at.jacobian), kkt.variable_lengths(state, at.x)), 1)
+    return jnp.minimum(matmul(abs(at.jacobian), kkt.variable_lengths(state, at.x)), 1)
 
 
 def _centred(
@@ -205,6 +233,9 @@ def _with_step_error(state: State, here: Linear, search: Search, scales: Scales)
     eps, step = epsilon(here.x), search.step.x
     moved = largest(search.length * step / kkt.variable_lengths(state, here.x))
     matters = jnp.abs(dot(here.grad, step)) > eps**0.6 * (jnp.abs(here.fun) + eps**0.5 * scales.fun)
+    if is_sparse(here.jacobian):
+        # Thousands of rows are each mended by a rounding or two, which moves f but gains nothing.
+        matters = matters & (jnp.abs(dot(here.grad, step)) > eps**0.5 * jnp.abs(here.fun))
     return state.replace(error=jnp.maximum(state.error, jnp.where(matters, moved, 0)))
 
 

@@ -1,15 +1,32 @@
 """The primal–dual Newton system of the barrier problem, with its inertia corrected."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ...core.problem import Problem
-from ...linalg.basics import diagonal, diagonal_matrix, divide, epsilon, largest, matmul, outer
+from ...linalg.basics import diagonal, diagonal_matrix, divide, epsilon, largest, matmul
 from ...linalg.dense import cholesky
+from ...linalg.matrices import (
+    Matrix,
+    column_squares,
+    entries,
+    entrywise,
+    is_sparse,
+    row_squares,
+    scaled,
+)
 from ...linalg.saddle import Saddle, augmented, factor_saddle, ridged, solve_saddle
+from ...linalg.sparse import ldl
+from ...linalg.sparse.refinement import Effort
 from .local import Linear, Scales
+
+# The ridges of the variables, by the squares of their columns, and of the rows. N steps of an ODE
+# have singular values down to 1/N, and each whose square is below the second costs a refinement.
+_RIDGES = 1e-8, 1e-10
+_EFFORT = Effort(1e-9, 30, 1.5, 3)
 
 
 class PrimalDual(NamedTuple):
@@ -37,8 +54,8 @@ def gap_change(step: PrimalDual) -> Array:
     return jnp.concatenate([step.slacks, step.x, -step.x])
 
 
-def split_gaps(point: PrimalDual, entries: Array) -> list[Array]:
-    return jnp.split(entries, [point.slacks.size, point.slacks.size + point.x.size])
+def split_gaps(point: PrimalDual, values: Array) -> list[Array]:
+    return jnp.split(values, [point.slacks.size, point.slacks.size + point.x.size])
 
 
 def of_inequalities(point: PrimalDual, rows: Array) -> Array:
@@ -63,7 +80,10 @@ def longest_step(values: Array, change: Array, keep: Array | float) -> Array:
 
 
 class NewtonSystem(NamedTuple):
-    """The factored system in scaled variables, and the shift that gave it the right inertia."""
+    """The factored system in scaled variables, and the shift that gave it the right inertia.
+
+    The slacks and the multipliers of the inequalities are eliminated from it.
+    """
 
     saddle: Saddle
     matrix: Array
@@ -71,47 +91,135 @@ class NewtonSystem(NamedTuple):
     rows: Array
     shift: Array
 
+    def solve(
+        self, here: Linear, point: PrimalDual, fun: Array, aims: "_Aims"
+    ) -> tuple[Array, ...]:
+        """The steps of x, of the slacks and of the equalities' multipliers."""
+        equalities, rows, (bounds, push, stiff, residual) = (
+            point.multipliers.size,
+            self.saddle.rows,
+            aims,
+        )
+        unequal = here.jacobian[equalities:]
+        slope = here.grad + matmul(push + stiff * residual[equalities:], unequal) + bounds
+        top, bottom = -slope * self.columns / fun, -residual[:equalities] * self.rows
+
+        def refine(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, y = found
+            upper = top - matmul(self.matrix, x) - matmul(y, rows)
+            change = solve_saddle(self.saddle, upper, bottom - matmul(rows, x))
+            return x + change[0], y + change[1]
+
+        start = 0 * top, point.multipliers * divide(1.0, self.rows) / fun
+        x, y = lax.fori_loop(0, 3, refine, start)
+        x = x * self.columns
+        return (
+            x,
+            -residual[equalities:] - matmul(unequal, x),
+            y * self.rows * fun - point.multipliers,
+        )
+
+
+class SparseSystem(NamedTuple):
+    """The same with a row for each inequality, since eliminating one would fill the matrix in."""
+
+    factored: ldl.Factored
+    columns: Array
+    rows: Array
+    shift: Array
+
+    def solve(
+        self, here: Linear, point: PrimalDual, fun: Array, aims: "_Aims"
+    ) -> tuple[Array, ...]:
+        (bounds, push, stiff, residual), multipliers = aims, multipliers_of(point)
+        lag = (push - of_inequalities(point, multipliers)) / stiff
+        top = -(here.slope(multipliers) + bounds) * self.columns / fun
+        bottom = -(residual + jnp.concatenate([0 * point.multipliers, lag])) * self.rows
+        found = self.factored.solve(jnp.concatenate([top, bottom]), _EFFORT)[0]
+        x, y = found[: top.size] * self.columns, found[top.size :] * self.rows * fun
+        # The error in a tight row's product would swamp its slack, which its multiplier gives.
+        tight = stiff > fun * of_inequalities(point, self.rows) ** 2
+        loose = -of_inequalities(point, residual + matmul(here.jacobian, x))
+        slacks = jnp.where(tight, lag - of_inequalities(point, y) / stiff, loose)
+        return x, slacks, y[: point.multipliers.size]
+
+
+class _Aims(NamedTuple):
+    """The barrier's slope at the bounds; its slope and curvature in each slack; what to remove."""
+
+    bounds: Array
+    push: Array
+    stiff: Array
+    residual: Array
+
 
 def factor(
     problem: Problem,
     here: Linear,
-    hessian: Array,
+    hessian: Matrix,
     point: PrimalDual,
     scales: Scales,
     last_shift: Array,
-) -> NewtonSystem:
+) -> NewtonSystem | SparseSystem:
     """Eliminate slacks and duals, and shift the Hessian until definite on the equalities."""
     equalities, eps, (lower, upper) = point.multipliers.size, epsilon(hessian), problem.box(here.x)
     stiff, low, high = split_gaps(point, point.duals / gaps_of(problem, point.x, point.slacks)[0])
-    unequal = here.jacobian[equalities:]
     units = jnp.where(lower < upper, scales.x, 0)
-    matrix = hessian + matmul(unequal.T * stiff[None, :], unequal) + diagonal_matrix(low + high)
-    matrix = matrix * outer(units, units) / scales.fun + diagonal_matrix(
-        jnp.where(lower < upper, eps**0.75, 1)
+    bends = scaled(hessian, units, units) / scales.fun
+    barrier = (low + high) * units**2 / scales.fun + jnp.where(lower < upper, 0, 1)
+    size = jnp.maximum(largest(entries(bends)), 1e-3)
+    rows = entrywise(jnp.multiply, here.jacobian, columns=units)
+    lengths = divide(1.0, jnp.sqrt(row_squares(rows)))
+    if is_sparse(hessian):
+        lengths = jnp.where(lengths > 0, lengths, 1 / scales.rows)
+        rows = entrywise(jnp.multiply, rows, lengths)
+        give = jnp.concatenate([0 * point.multipliers, 1 / stiff]) * lengths**2 * scales.fun
+        of_variables = _RIDGES[0] * column_squares(rows) + eps * size
+        ridge = jnp.concatenate([of_variables, jnp.full_like(give, -_RIDGES[1])])
+
+        def factored(shift: Array) -> ldl.Factored:
+            return ldl.Factored(ldl.saddle(bends, rows, barrier + shift, -give), ridge)
+
+        _, shift = _shifted(lambda s: (None, factored(s).has_inertia()), None, size, last_shift)
+        return SparseSystem(factored(shift), units, lengths, shift)
+
+    unequal, lengths, weight = rows[equalities:], lengths[:equalities], eps**-0.3 * size
+    matrix = bends + matmul(unequal.T * (stiff / scales.fun)[None, :], unequal)
+    matrix, rows = (
+        matrix + diagonal_matrix(barrier + eps**0.75),
+        rows[:equalities] * lengths[:, None],
     )
-    size = jnp.maximum(largest(hessian * outer(units, units)) / scales.fun, 1e-3)
-    rows = here.jacobian[:equalities] * units[None, :]
-    lengths = divide(1.0, jnp.sqrt(jnp.sum(rows**2, axis=1)))
-    rows, weight = rows * lengths[:, None], eps**-0.3 * size
-    base = augmented(matrix, rows, weight)
+    base, identity = augmented(matrix, rows, weight), jnp.eye(units.size, dtype=units.dtype)
     base = ridged(jnp.abs(base)) - jnp.abs(base) + base
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(shift: Array) -> tuple[Array, Array]:
+        found = cholesky(base + shift * identity)
+        return found, jnp.all(diagonal(found) > 0)
+
+    root, shift = _shifted(attempt, 0 * base, size, last_shift)
+    return NewtonSystem(
+        factor_saddle(root, rows, weight), matrix + shift * identity, units, lengths, shift
+    )
+
+
+def _shifted(
+    attempt: Callable[[Array], tuple[Any, Array]], blank: Any, size: Array, last_shift: Array
+) -> tuple[Any, Array]:
+    """The factors at the first shift that `attempt` finds right, from none upwards, and that."""
+
+    def retry(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         first = jnp.where(last_shift > 0, last_shift / 3, 1e-4 * size)
-        shift = jnp.where(carry[1] < 0, 0, jnp.where(carry[1] == 0, first, 5 * carry[1]))
-        return cholesky(base + shift * jnp.eye(len(base), dtype=base.dtype)), shift
+        shift = jnp.where(carry[2] < 0, 0, jnp.where(carry[2] == 0, first, 5 * carry[2]))
+        return *attempt(shift), shift
 
-    def failed(carry: tuple[Array, Array]) -> Array:
-        return ~jnp.all(diagonal(carry[0]) > 0) & (carry[1] < size / eps)
-
-    upper_factor, shift = lax.while_loop(failed, attempt, (0 * base, -jnp.ones_like(size)))
-    matrix = matrix + shift * jnp.eye(len(base), dtype=base.dtype)
-    return NewtonSystem(factor_saddle(upper_factor, rows, weight), matrix, units, lengths, shift)
+    start = blank, jnp.array(False), -jnp.ones_like(size)
+    found, _, shift = lax.while_loop(lambda c: ~c[1] & (c[2] < size / epsilon(size)), retry, start)
+    return found, shift
 
 
 def direction(
     problem: Problem,
-    system: NewtonSystem,
+    system: NewtonSystem | SparseSystem,
     here: Linear,
     point: PrimalDual,
     scales: Scales,
@@ -119,33 +227,13 @@ def direction(
     residual: Array,
 ) -> PrimalDual:
     """The step that removes the constraints' `residual` and brings each gap·dual to `barrier`."""
-    equalities, (gaps, exists) = point.multipliers.size, gaps_of(problem, point.x, point.slacks)
-    unequal, aim = here.jacobian[equalities:], jnp.where(exists, barrier / gaps, 0)
-    stiff = split_gaps(point, point.duals / gaps)[0]
+    gaps, exists = gaps_of(problem, point.x, point.slacks)
+    aim, stiff = jnp.where(exists, barrier / gaps, 0), split_gaps(point, point.duals / gaps)[0]
     push, low, high = split_gaps(point, aim - damping(point, gaps, exists, scales) * barrier)
-    slope = here.grad + matmul(push + stiff * residual[equalities:], unequal) - low + high
-    top, bottom = -slope * system.columns / scales.fun, -residual[:equalities] * system.rows
-    rows = system.saddle.rows
-
-    def refine(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, y = found
-        change = solve_saddle(
-            system.saddle,
-            top - matmul(system.matrix, x) - matmul(y, rows),
-            bottom - matmul(rows, x),
-        )
-        return x + change[0], y + change[1]
-
-    x, y = lax.fori_loop(
-        0, 3, refine, (0 * top, point.multipliers * divide(1.0, system.rows) / scales.fun)
+    x, slacks, multipliers = system.solve(
+        here, point, scales.fun, _Aims(high - low, push, stiff, residual)
     )
-    x = x * system.columns
-    step = PrimalDual(
-        x,
-        -residual[equalities:] - matmul(unequal, x),
-        y * system.rows * scales.fun - point.multipliers,
-        gaps,
-    )
+    step = PrimalDual(x, slacks, multipliers, gaps)
     return step._replace(duals=aim - point.duals * (1 + gap_change(step) / gaps))
 
 

@@ -10,6 +10,7 @@ from ...core.convergence import kkt
 from ...core.convergence.accuracy import DENSE_LIMIT
 from ...core.problem import Problem
 from ...core.solver import State
+from ...core.sparsity import sparse_hessian, sparse_jacobian
 from ...core.status import Status, is_one_of
 from ...curvature import Curvature, Exact, GaussNewton, QuasiNewton, Sample, damped_change
 from ...linalg.basics import (
@@ -24,6 +25,15 @@ from ...linalg.basics import (
     matmul,
     select,
 )
+from ...linalg.matrices import (
+    Matrix,
+    column_maxima,
+    entries,
+    entrywise,
+    is_sparse,
+    row_maxima,
+    with_first_row,
+)
 from ..dense_model import DenseModel
 from .expansion import Expansion, lagrangian_hessian
 from .restoration import ConstrainedSolver
@@ -34,6 +44,8 @@ DENSE_CONSTRAINED = 2000
 # A variable has an offset if its size is this many times the move that its derivatives call for.
 # Its scale is then a few of those moves, as an ordinary variable's is.
 _OFFSET_CONTRAST, _MOVES_PER_SCALE = 300.0, 4.0
+# In a sparse problem no scale is below this share of the usual one.
+_SHARE_OF_USUAL = 0.3
 # Powell's damping keeps this share of the model's curvature along a step.
 _POWELL_DAMPING = 0.2
 
@@ -45,24 +57,34 @@ class Linear(NamedTuple):
     fun: Array
     grad: Array
     values: Array
-    jacobian: Array
+    jacobian: Matrix
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "Linear":
-        values, columns = problem.columns(problem.stacked, x)
+        if problem.sparsity is not None:
+            values, jacobian = sparse_jacobian(problem, problem.stacked, x)
+        else:
+            values, columns = problem.columns(problem.stacked, x)
+            jacobian = columns.T
         if problem.bounded:
             steep = float(jnp.finfo(x.dtype).max) ** 0.125
-            columns = jnp.where(jnp.isinf(columns), jnp.sign(columns) * steep, columns)
-        return cls(x, *problem.value_and_grad(x), values, columns.T)
+            jacobian = entrywise(
+                lambda a: jnp.where(jnp.isinf(a), jnp.sign(a) * steep, a), jacobian
+            )
+        return cls(x, *problem.value_and_grad(x), values, jacobian)
 
     @classmethod
     def blank(cls, problem: Problem, x: Array) -> "Linear":
-        jacobian = jnp.zeros((problem.is_equality(x).size, x.size), x.dtype)
-        return cls(x, jnp.zeros((), x.dtype), 0 * x, jacobian[:, 0], jacobian)
+        values = jnp.zeros(problem.is_equality(x).size, x.dtype)
+        if problem.sparsity is not None:
+            jacobian = problem.sparsity.jacobian.blank(x.dtype)
+        else:
+            jacobian = jnp.zeros((values.size, x.size), x.dtype)
+        return cls(x, jnp.zeros((), x.dtype), 0 * x, values, jacobian)
 
     @property
     def is_finite(self) -> Array:
-        return all_finite(self.fun, self.grad, self.values, self.jacobian)
+        return all_finite(self.fun, self.grad, self.values, entries(self.jacobian))
 
     def slope(self, multipliers: Array) -> Array:
         """The gradient of the Lagrangian."""
@@ -89,20 +111,25 @@ def natural_scales(
     `bends` is the diagonal of the Hessian.
     """
     size = jnp.maximum(jnp.abs(here.x), jnp.abs(state.origin.x))
-    slopes = jnp.abs(jnp.concatenate([here.grad[None, :], here.jacobian]))
+    slopes = abs(with_first_row(here.grad, here.jacobian))
     if problem.scale is not None:
         size = jnp.ones_like(size)
     else:
         # A variable near zero may move until it matters as much as the others, within reason.
         totals = matmul(slopes, size) + jnp.abs(jnp.concatenate([here.fun[None], here.values]))
-        leverage = jnp.max(divide(slopes, totals[:, None]), axis=0)
+        leverage = column_maxima(entrywise(divide, slopes, totals))
         leverage = jnp.maximum(leverage, jnp.sqrt(divide(jnp.abs(bends), totals[0])))
         size = jnp.maximum(size, 1 / jnp.maximum(leverage, 1))
         size = _without_offsets(problem, state, here, bends, size)
+        if problem.sparsity is not None:
+            # Along a trajectory many variables pass near zero together, and then set no scale.
+            lower, upper = problem.box(size)
+            usual = jnp.mean(jnp.minimum(size, 1), where=lower < upper)
+            size = jnp.maximum(size, jnp.minimum(_SHARE_OF_USUAL * usual, upper - lower))
     # Once an offset is seen through, what it inflated is no longer worth keeping steady.
     shrunk = jnp.minimum(10 * jnp.min(divide(size, old.x, 1.0)), 1)
     old = Scales(old.x, shrunk * old.rows, shrunk * old.fun)
-    changes = jnp.max(slopes * size[None, :], axis=1)
+    changes = row_maxima(entrywise(jnp.multiply, slopes, columns=size))
     rows = jnp.maximum(jnp.maximum(changes[1:], 1e-3 * jnp.abs(here.values)), old.rows / 2)
     fun = jnp.maximum(changes[0], old.fun / 10)
     fun = jnp.where(fun > 0, fun, largest(bends * size**2))
@@ -113,14 +140,14 @@ def _without_offsets(
     problem: Problem, state: State, here: Linear, bends: Array, size: Array
 ) -> Array:
     """The sizes, but for a variable with an offset, a length that does not depend on its origin."""
-    bends, slopes = jnp.abs(bends), jnp.abs(here.jacobian)
+    bends, slopes = jnp.abs(bends), abs(here.jacobian)
     force = jnp.abs(here.grad) + matmul(jnp.abs(kkt.multipliers_of(state)), slopes)
     # What f has to give: its fall so far, and the most that one variable's Newton step promises.
     worth = largest(force * jnp.minimum(divide(force, bends), size))
     worth = worth + jnp.where(state.fresh, 0, jnp.abs(here.fun - state.origin.fun))
     length = divide(worth, force + jnp.sqrt(worth * bends), jnp.inf)
     misses = jnp.abs(kkt.violations(problem, here.x, here.values))
-    mending = jnp.max(divide(misses[:, None], slopes), axis=0, initial=0.0)
+    mending = column_maxima(entrywise(lambda slope, miss: divide(miss, slope), slopes, misses))
     length = jnp.where(worth > 0, jnp.maximum(length, mending), jnp.inf)
     # Where the Lagrangian tells nothing, only a vast ratio to the moves so far shows an offset.
     moves = jnp.maximum(jnp.abs(here.x - state.origin.x), mending)
@@ -162,8 +189,11 @@ class LagrangianSolver(DenseModel, ConstrainedSolver):  # type: ignore[override]
     def max_variables(self) -> int:
         return DENSE_CONSTRAINED
 
-    def hessian(self, state: State) -> Array:
-        return state.memory.state.memory.hessian
+    def hessian(self, state: State) -> Array | None:
+        matrix = state.memory.state.memory.hessian
+        if not is_sparse(matrix):
+            return matrix
+        return matrix.to_dense() if state.x.size <= DENSE_CONSTRAINED else None
 
     def expansion(self, problem: Problem, state: State) -> Expansion:
         if self.order == 1 and state.x.size > DENSE_LIMIT:
@@ -186,12 +216,14 @@ class LagrangianSolver(DenseModel, ConstrainedSolver):  # type: ignore[override]
         self,
         problem: Problem,
         state: State,
-        matrix: Array,
+        matrix: Matrix,
         old: Linear,
         new: Linear,
         multipliers: Array,
-    ) -> Array:
+    ) -> Matrix:
         """The model at `new`, after a move from `old` that may be nil."""
+        if problem.sparsity is not None:
+            return sparse_hessian(problem, problem.lagrangian(multipliers), new.x)
         curvature, here = self.curvature, Sample(new.x, new.fun, new.grad)
         if isinstance(curvature, GaussNewton):
             bend = problem.hessian(new.x, lambda x: dot(multipliers, problem.stacked(x)))

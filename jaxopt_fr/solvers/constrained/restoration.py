@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...core.convergence import kkt
 from ...core.convergence.accuracy import DENSE_LIMIT
@@ -12,9 +12,10 @@ from ...core.loop import Limits, run
 from ...core.problem import Problem
 from ...core.solver import Solver, State
 from ...core.status import Status, first_that_holds, is_one_of
-from ...linalg.basics import divide, dot, largest, matmul, only_if, select
+from ...linalg.basics import divide, largest, matmul, only_if, select
 from ..unconstrained.default import default_minimiser
 from ..unconstrained.nested import NestedSolver
+from ..unconstrained.sparse_marquardt import SparseLevenbergMarquardt
 from .expansion import Expansion, lagrangian_hessian
 from .second_order import Escape, find_escape
 
@@ -119,6 +120,24 @@ class ConstrainedSolver(Solver):
         return Attempt(self.begin(problem, blank.replace(eq=eq, ineq=ineq), caution), number)
 
 
+class _Restoration(NamedTuple):
+    """`nearest` is where the plain squared violation is least, and `weights` are the next ones."""
+
+    x: Array
+    nearest: Array
+    weights: Array
+    infeasible: Array
+    rounds: Array
+    nfev: Array
+    njev: Array
+
+
+class _Feasibility(SparseLevenbergMarquardt):
+    """Without the look at the true curvature: its stop is no answer to the user."""
+
+    resume = Solver.resume
+
+
 def _restored(problem: Problem, number: Array, stop: tuple[State, Array]) -> tuple[State, Array]:
     """The state with the verdict of a search for a feasible point, and where that ended."""
     state, start = stop
@@ -126,22 +145,50 @@ def _restored(problem: Problem, number: Array, stop: tuple[State, Array]) -> tup
     def misses(x: Array) -> Array:
         return kkt.violations(problem, x, problem.stacked(x))
 
-    def squared(x: Array) -> Array:
-        relative = divide(1.0, state.violation) * misses(x)
-        return dot(relative, relative) / 2
+    def attempt(last: _Restoration) -> _Restoration:
+        def residuals(x: Array) -> Array:
+            return last.weights * misses(x)
 
-    nearest = Problem(squared, lower=problem.lower, upper=problem.upper, modes=problem.modes)
-    solver = default_minimiser(start.size, problem.modes)
-    found, _ = run(solver, nearest, start, Limits(max_iter=_RESTORATION_ITERATIONS))
-    left = misses(found.x)
-    scale = kkt.constraint_scales(problem, found.x, kkt.variable_lengths(state, found.x))
-    infeasible = ~kkt.is_feasible(state, found.x, left, scale) & (found.status == Status.CONVERGED)
+        posed = problem.replace(fun=None, residuals=residuals, eq=None, ineq=None, scale=None)
+        if problem.sparsity is not None:
+            solver: Solver = _Feasibility()
+        else:
+            solver = default_minimiser(start.size, problem.modes)
+            posed = Problem(
+                posed.value, lower=problem.lower, upper=problem.upper, modes=problem.modes
+            )
+        found, _ = run(solver, posed, last.x, Limits(max_iter=_RESTORATION_ITERATIONS))
+        left = misses(found.x)
+        scale = kkt.constraint_scales(problem, found.x, kkt.variable_lengths(state, found.x))
+        feasible = kkt.is_feasible(state, found.x, left, scale)
+        stuck = ~feasible & (found.status == Status.CONVERGED)
+        weights = divide(1.0, jnp.maximum(scale, jnp.abs(left)))
+        return _Restoration(
+            found.x,
+            jnp.where(last.rounds == 0, found.x, last.nearest),
+            divide(weights, largest(weights * left)),
+            stuck | (last.infeasible & ~feasible),
+            last.rounds + 1,
+            last.nfev + found.nfev,
+            last.njev + found.njev,
+        )
+
+    # A large row can hide the fall of a small one, so a verdict is tried again with even rows.
+    zero, plain = (
+        jnp.int32(0),
+        divide(1.0, state.violation) * jnp.ones_like(kkt.multipliers_of(state)),
+    )
+    first = _Restoration(start, start, plain, jnp.array(False), zero, zero, zero)
+    found = lax.while_loop(
+        lambda r: (r.rounds == 0) | (r.infeasible & (r.rounds == 1)), attempt, first
+    )
+    infeasible, nearest = found.infeasible, found.nearest
     status = first_that_holds(
         (infeasible, Status.INFEASIBLE),
         ((number > _RESTORATIONS) & (state.status == Status.NON_FINITE), Status.NON_FINITE),
         (number > _RESTORATIONS, Status.STALLED),
     )
-    least = state.replace(x=found.x, fun=problem.value(found.x), violation=largest(left))
+    least = state.replace(x=nearest, fun=problem.value(nearest), violation=largest(misses(nearest)))
     state = select(infeasible, least, state).counted(found.nfev, found.njev, iterated=False)
     return state.replace(status=status), found.x
 

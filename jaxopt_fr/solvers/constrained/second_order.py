@@ -81,6 +81,9 @@ class _Surroundings(NamedTuple):
 def _surroundings(problem: Problem, state: State, local: Expansion) -> _Surroundings:
     x, (lower, upper) = state.x, problem.box(state.x)
     lengths, fall = kkt.variable_lengths(state, x), jnp.abs(state.origin.fun - state.fun)
+    if problem.sparsity is not None:
+        # Among thousands of variables, each has only its share of the fall.
+        fall = fall / x.size
     extent = typical_size(x, state.origin.x)
     extent = jnp.where(lower < upper, jnp.minimum(extent, upper - lower), 1)
     # In these units each curvature is at most one. It is negligible if it does little beside the
@@ -104,7 +107,7 @@ def is_strict_minimum(problem: Problem, state: State, local: Expansion) -> Array
 
     That holds if it curves up everywhere once the moves across them are made stiff.
     """
-    if local.jacobian is None:
+    if not local.is_dense:
         return jnp.array(False)
     around, identity = (
         _surroundings(problem, state, local),
@@ -150,7 +153,7 @@ def _search(local: Expansion, units: Array, touching: Array, inward: Array, face
         lambda v: tangents.project(local, units * local.bend(units * v) - _NEGLIGIBLE * v),
         start,
         accuracy,
-        KRYLOV_STEPS if local.jacobian is None else 2 * units.size + 2,
+        2 * units.size + 2 if local.is_dense else KRYLOV_STEPS,
     )
     # The step that meets such a direction has length zero, and adds the residual to it.
     direction = jnp.where(found.interior, 0, found.direction - found.residual)

@@ -10,9 +10,9 @@ from ...linalg.dense import solve_upper, triangularise
 from ...linalg.eigen import eigh
 
 # Newton's method on the secular equation needs a handful. This would do even for bisection.
-_MAX_ROOT_STEPS = 60
+MAX_ROOT_STEPS = 60
 # Moré's allowance: the radius is itself a guess, so a step may pass it by a tenth.
-_OVERSHOOT = 1.1
+OVERSHOOT = 1.1
 
 
 def more_sorensen(hessian: Array, gradient: Array, radius: Array) -> Array:
@@ -41,7 +41,7 @@ def _spectral_step(hessian: Array, gradient: Array, radius: Array, growth: Array
     def too_long(carry: tuple[Array, Array]) -> Array:
         shift, count = carry
         allowed = (base + growth * shift) * (1 + eps**0.75)
-        return (norm(step(shift)) > allowed) & (count < _MAX_ROOT_STEPS)
+        return (norm(step(shift)) > allowed) & (count < MAX_ROOT_STEPS)
 
     def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         shift, count = carry
@@ -85,8 +85,8 @@ def damped_least_squares(upper: Array, projected: Array, newton: Array, radius: 
 
     def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
         s, _, _, count = carry
-        wanting = (norm(s) > _OVERSHOOT * radius) | (deficient & (count == 0))
-        return wanting & (count < _MAX_ROOT_STEPS)
+        wanting = (norm(s) > OVERSHOOT * radius) | (deficient & (count == 0))
+        return wanting & (count < MAX_ROOT_STEPS)
 
     def damp(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         s, factor, damping, count = carry
