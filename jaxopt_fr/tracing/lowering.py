@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
 from .jaxprs import as_call, opened, rewritten
+from .scalars import in_scalars
 
 _LIBRARY_REDUCTION = 4096
 # Up to about 5 × 5 × 5 terms, one fused loop costs less than a product for each row.
@@ -51,6 +52,8 @@ def _substitute(eqn: JaxprEqn) -> JaxprEqn | None:
     elif name in ("empty", "empty2"):
         # Reverse mode leaves these for the residuals of a branch that is not taken.
         function = partial(jnp.zeros, output.shape, output.dtype)
+    elif name == "scan" and (spelled := in_scalars(eqn)) is not None:
+        function = spelled
     elif name == "dot_general":
         function = partial(_product, numbers=eqn.params["dimension_numbers"], output=output)
     else:
