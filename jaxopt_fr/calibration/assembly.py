@@ -79,7 +79,7 @@ def _fields(
     )
     covariance, correlation = covariance_and_correlation(uncertainty)
     error = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance), 0))
-    findings = examine(frozen, best, at, noise, error, uncertainty.rank)
+    findings = examine(frozen, best, at, noise, covariance, error, uncertainty.rank)
 
     place, (lower, upper) = study.coordinates.place, frozen.box()
     result = with_derivatives(_holding(study, best.x, findings.vanished).task(), best)

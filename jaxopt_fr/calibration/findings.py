@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.result import Result
+from ..linalg.basics import matmul
 from ..noise import Censored
 from .likelihood.squares import SquaresTerm
 from .likelihood.term import FittedNoise
@@ -18,6 +19,8 @@ from .uncertainty.intervals import has_vanished
 _ENOUGH_DOF, _ENOUGH_PER_PARAMETER = 30, 10
 # A series with fewer degrees of freedom has a level, and so a weight, that is uncertain by a third.
 _ENOUGH_PER_LEVEL = 20
+# A limit within this many standard errors cuts the 95% interval, and saves one tail of its misses.
+_NEAR = 2.0
 
 
 class Findings(NamedTuple):
@@ -29,6 +32,7 @@ class Findings(NamedTuple):
         constrained: Which free parameters an active inequality involves.
         impossible: The first datum that its law rules out at a finite prediction, or −1.
         few_data: Whether the data are too few for the intervals to be trusted.
+        near_limit: Whether a bound or an inequality that is not active cuts into the error bars.
     """
 
     log_prior: Array | None
@@ -38,6 +42,7 @@ class Findings(NamedTuple):
     constrained: Array
     impossible: Array
     few_data: Array
+    near_limit: Array | None = None
 
 
 def side_values(study: Study, x: Array) -> tuple[Array | None, Array | None, Array]:
@@ -58,13 +63,21 @@ def examine(
     found: Result,
     at: Optimum,
     noise: tuple[FittedNoise, ...],
+    covariance: Array,
     error: Array,
     rank: Array,
 ) -> Findings:
     x, likelihood, problem = at.x, study.likelihood, study.task().problem()
-    constrained = jnp.zeros(x.shape, bool)
+    constrained, near = jnp.zeros(x.shape, bool), jnp.array(False)
+    if study.lower is not None:
+        sides, logged = jnp.stack(study.box()), study.coordinates.logged
+        gaps = jnp.where(logged, x * jnp.log(jnp.maximum(sides, 0) / x), sides - x)
+        near = jnp.any((gaps != 0) & (jnp.abs(gaps) < _NEAR * error) & (error < jnp.inf))
     if problem.ineq is not None:
-        normals = problem.columns(problem.ineq, x)[1]
+        values, normals = problem.columns(problem.ineq, x)
+        known = jnp.where(jnp.isfinite(covariance), covariance, 0)
+        variances = jnp.sum(normals * matmul(known, normals), axis=0)
+        near |= jnp.any((found.multipliers.ineq == 0) & (values**2 < _NEAR**2 * variances))
         constrained = jnp.any((normals != 0) & (found.multipliers.ineq > 0)[None, :], axis=1)
 
     informative, few, impossible = jnp.zeros_like(rank), jnp.array(False), []
@@ -92,4 +105,5 @@ def examine(
         constrained,
         jnp.where(jnp.any(ruled_out), jnp.argmax(ruled_out), -1).astype(jnp.int32),
         few,
+        near,
     )

@@ -97,6 +97,11 @@ def _warnings(fit: Any, at_bound: np.ndarray) -> list[str]:
         )
     if at_bound.any():
         notes.append("An error bar at a bound is only indicative: use fit.profile().")
+    elif findings.near_limit:
+        notes.append(
+            "A bound or an inequality lies within the error bars, so the intervals are wider than"
+            " they need be: use fit.profile()."
+        )
     if fit._study.likelihood.norm == np.inf:
         notes.append("A minimax fit has no standard errors: use fit.bootstrap().")
     elif findings.few_data and np.isfinite(fit.nll):

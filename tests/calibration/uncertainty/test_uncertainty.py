@@ -67,6 +67,6 @@ def test_a_short_series_beside_a_long_one():
     "limit", [{"bounds": (0, [np.inf, 0.61])}, {"ineq": lambda p: p[1] - 0.61}]
 )
 def test_a_limit_near_the_truth_only_makes_intervals_cautious(limit):
-    """The limit saves one tail of the misses, and a fit that ends on it says so in its summary."""
+    """The limit saves one tail of the misses, and the summary says so: see `test_findings`."""
     found = jo.twin_experiment(decay, TRUTH, 2.0, key=0, replicates=2000, horizon=False, **limit)
     assert_covers(found, most=0.985)
