@@ -9,7 +9,7 @@ from jax import Array, lax
 from .aliases import Scalar
 from .core.problem import Problem
 from .linalg.basics import diagonal, diagonal_matrix, divide, dot, epsilon, matmul, norm, outer
-from .linalg.dense import shifted_cholesky, solve_cholesky
+from .linalg.dense import modified_cholesky, shifted_cholesky, solve_cholesky
 from .linalg.eigen import map_eigenvalues, unit_diagonal
 from .tracing.record import Record, static
 
@@ -21,6 +21,8 @@ __all__ = [
     "Diagonal",
     "Exact",
     "GaussNewton",
+    "Mirrored",
+    "ModifiedCholesky",
     "SecantDiagonal",
     "Shifted",
 ]
@@ -216,6 +218,26 @@ class Clipped(Modification):
         return matmul(
             map_eigenvalues(lambda values: 1 / jnp.maximum(values, self.floor), matrix), grad
         )
+
+
+class Mirrored(Clipped):
+    """`Clipped`, after changing the sign of the negative eigenvalues.
+
+    A step along a concave direction is then as long as its curvature suggests, rather than vast.
+    """
+
+    def solve_scaled(self, matrix: Array, grad: Array) -> Array:
+        return super().solve_scaled(map_eigenvalues(jnp.abs, matrix), grad)
+
+
+class ModifiedCholesky(Modification):
+    """Gill and Murray's factorization, which raises each pivot that is too small. No options.
+
+    It factorises once, where `Shifted` may try several times, but can change the matrix more.
+    """
+
+    def solve_scaled(self, matrix: Array, grad: Array) -> Array:
+        return solve_cholesky(modified_cholesky(matrix), grad)
 
 
 def initial_matrix(problem: Problem, x: Array, given: Array | float | None) -> Array:

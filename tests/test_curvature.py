@@ -46,6 +46,19 @@ def test_modifications_of_an_indefinite_matrix():
     close(C.Clipped(0.25).solve(jnp.ones((2, 2)), jnp.array([2.0, 0])), [4.5, -3.5])
     downhill = jnp.array([1.0, -1.0])
     assert C.Shifted().solve(1 - jnp.eye(2), downhill) @ downhill > 0
+    close(C.Mirrored().solve(1 - jnp.eye(2), jnp.array([3.0, 1])), [3, 1])
+
+
+def test_a_modified_cholesky_factorization_only_adds_to_the_diagonal():
+    solve = jax.jit(jax.vmap(C.ModifiedCholesky().solve, (None, 0)))
+    rng = np.random.default_rng(0)
+    for definite in (True, False) * 10:
+        root = rng.normal(size=(5, 5))
+        matrix = root @ root.T + np.eye(5) if definite else root + root.T
+        used = np.linalg.inv(solve(matrix, np.eye(5)))
+        added = np.diag(used - matrix)
+        close(used - matrix, np.diag(0 * added if definite else added), 1e-7)
+        assert np.linalg.eigvalsh(used)[0] > 0 and added.min() > -1e-7
 
 
 @pytest.mark.parametrize("forward", [True, False])

@@ -46,6 +46,26 @@ def is_semidefinite(matrix: Array) -> Array:
     return jnp.all(diagonal(cholesky(matrix + diagonal_matrix(slack))) > 0)
 
 
+def modified_cholesky(matrix: Array) -> Array:
+    """Gill and Murray's factor of A + E, for entries of A of about one.
+
+    E is diagonal, and zero if A is safely definite. The bound on the factor keeps E small.
+    """
+    n, least = matrix.shape[0], epsilon(matrix) ** 0.5
+    index = jnp.arange(n)
+    share = jnp.where(index[:, None] == index[None, :], 1, max(n * n - 1, 1) ** -0.5)
+    bound = jnp.maximum(jnp.max(jnp.abs(matrix) * share.astype(matrix.dtype)), least)
+
+    def eliminate(j: Array, work: Array) -> Array:
+        row = take(work, j)
+        rest = jnp.where(index > j, row, 0)
+        pivot = jnp.maximum(jnp.maximum(jnp.abs(take(row, j)), jnp.max(rest**2) / bound), least)
+        finished = jnp.where(index == j, pivot, rest) / jnp.sqrt(pivot)
+        return put(work - outer(rest, rest / pivot), j, finished)
+
+    return lax.fori_loop(0, n, eliminate, matrix)
+
+
 def shifted_cholesky(matrix: Array) -> tuple[Array, Array]:
     """The factor of a matrix with entries of at most one, and the shift that made it definite."""
     identity = jnp.eye(matrix.shape[0], dtype=matrix.dtype)
