@@ -5,7 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from ..aliases import Args, Bounds, LossLike, Prefix, PyTree, Scalar, Term, Tolerance
-from ..core.result import Iterate, Result
+from ..core.result import Iterate, Multipliers, Result
 from ..core.solver import Solver
 from ..driver.posing import pose_and_solve, read_interval, residuals_under
 from ..inputs.functions import as_scalar
@@ -28,6 +28,7 @@ def minimize(
     history: bool = False,
     callback: Callable[[Iterate], bool | None] | None = None,
     prox: Term | None = None,
+    multipliers: Multipliers | None = None,
 ) -> Result:
     """Find a local minimum of the scalar function `fun(x, *args)`.
 
@@ -55,6 +56,8 @@ def minimize(
         callback: A Python function that receives each `Iterate`, in NumPy arrays. Returning True
             stops the solve. It turns off the CPU fast path.
         prox: A nonsmooth term from `jo.prox` to add to `fun`, or a set from `jo.sets` to stay in.
+        multipliers: Those of an earlier result, as a warm start along with its `x`. Only `eq` and
+            `ineq` are read, and each may be a pytree prefix of its constraint's output.
 
     Returns:
         A `Result`, whose `x` is shaped like `x0`.
@@ -72,7 +75,7 @@ def minimize(
     return pose_and_solve(
         fun, x0, args, name="fun", kind="scalar", reduce=as_scalar, solver=solver, bounds=bounds,
         eq=eq, ineq=ineq, scale=scale, tol=tol, max_iter=max_iter, has_aux=has_aux,
-        history=history, callback=callback, prox=prox,
+        history=history, callback=callback, prox=prox, multipliers=multipliers,
     )  # fmt: skip
 
 
@@ -93,6 +96,7 @@ def least_squares(
     history: bool = False,
     callback: Callable[[Iterate], bool | None] | None = None,
     prox: Term | None = None,
+    multipliers: Multipliers | None = None,
 ) -> Result:
     """Minimise ½‖r‖² for `r = residuals(x, *args)`, an array or a pytree.
 
@@ -106,7 +110,7 @@ def least_squares(
         loss: What each residual costs in place of ½r²: one of `jo.losses`, its SciPy name such as
             "huber", or a nonnegative elementwise function of r. "l1" and "minimax" minimise Σ|r|
             and max|r| exactly, by `CompositeTrust`.
-        solver, bounds, eq, ineq, scale, prox: As in `minimize`.
+        solver, bounds, eq, ineq, scale, prox, multipliers: As in `minimize`.
         tol, max_iter, has_aux, history, callback: As in `minimize`.
 
     Returns:
@@ -126,6 +130,7 @@ def least_squares(
         residuals, x0, args, name="residuals", kind="residuals", reduce=residuals_under(loss),
         solver=solver, bounds=bounds, eq=eq, ineq=ineq, scale=scale, tol=tol, max_iter=max_iter,
         has_aux=has_aux, history=history, callback=callback, prox=prox, norm=norm_of(loss),
+        multipliers=multipliers,
     )  # fmt: skip
 
 

@@ -32,6 +32,7 @@ class Problem:
         differenced: Whether their derivatives are differences, as a black box's are.
         norm: 1 or infinity, if the objective is that norm of the residuals.
         sparsity: The patterns of their derivatives, if the problem is to be treated as sparse.
+        multipliers: Those to start from, for the equalities and then the inequalities.
     """
 
     fun: Function | None = None
@@ -47,6 +48,7 @@ class Problem:
     differenced: bool = False
     norm: float | None = None
     sparsity: Any = None
+    multipliers: Array | None = None
     _kinds: list[np.ndarray] = dataclasses.field(
         default_factory=list, init=False, repr=False, compare=False
     )

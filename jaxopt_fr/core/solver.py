@@ -106,7 +106,8 @@ class Solver(Record):
     step, so that the model is compiled once.
 
     Class attributes:
-        handles: Which of "bounds", "eq", "ineq", "prox", "root" and "norm" it can honour.
+        handles: Which of "bounds", "eq", "ineq", "prox", "root", "norm" and "multipliers" it can
+            honour.
         needs_residuals: Whether it only solves least-squares problems.
         only_roots: Whether it only solves equations.
         monotone: Whether the current point is always the best. If not, the loop keeps the best.

@@ -18,6 +18,7 @@ _ABLE = {
     "bounds": "Trust(), LBFGS() or LevenbergMarquardt()",
     "eq": "SQP() or InteriorPoint()",
     "ineq": "SQP() or InteriorPoint()",
+    "multipliers": "SQP() or AugmentedLagrangian()",
     "prox": "FISTA()",
     "root": "NewtonRoot()",
 }
@@ -81,6 +82,7 @@ def _check_norm(task: Task, solver: Solver) -> None:
 
 def _features(task: Task) -> list[str]:
     given = {"bounds": task.lower, "eq": task.eq, "ineq": task.ineq, "prox": task.prox}
+    given["multipliers"] = task.multipliers
     features = [name for name, value in given.items() if value is not None]
     return ["root", *features] if task.kind == "root" else features
 

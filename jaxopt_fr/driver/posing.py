@@ -30,6 +30,7 @@ from .deferral import with_review_on_demand
 from .limits import read_limits, relayed
 from .structure import structure_of
 from .task import DIRECT_LIMIT, Task, solve
+from .warm_start import read_multipliers
 
 
 def pose_and_solve(
@@ -52,6 +53,7 @@ def pose_and_solve(
     ineq: Any = None,
     prox: Any = None,
     norm: float | None = None,
+    multipliers: Any = None,
 ) -> Result:
     layout, start = read_start(x0)
     objective, layout = trace_objective(
@@ -68,6 +70,7 @@ def pose_and_solve(
     objective, eq, ineq = (confined(f, start, lower, upper) for f in (objective, *constraints))
     direct = layout.size <= DIRECT_LIMIT
     task = Task(objective, kind, direct, eq, ineq, trace_prox(prox, layout), lower, upper, norm)
+    task = task.replace(multipliers=read_multipliers(multipliers, eq, ineq, layout.dtype))
     if solver is scale is prox is None and kind == "scalar" and black_box_accuracy(objective):
         # The default is then a quasi-Newton method, which has no Hessian to take a scale from.
         scale = layout.unflatten(jax.lax.stop_gradient(typical_sizes(start)))

@@ -41,7 +41,7 @@ class Task(Record):
 
     `objective` returns a value and an auxiliary output. `kind` is "scalar", "interval",
     "residuals" or "root". `direct` differentiates any ODE in them by forward sensitivities alone.
-    `norm` is as in `Problem`.
+    `norm` and `multipliers` are as in `Problem`.
     """
 
     objective: Function
@@ -54,6 +54,7 @@ class Task(Record):
     upper: Any = None
     norm: float | None = static(default=None)
     sparsity: Sparsity | None = None
+    multipliers: Any = None
 
     @property
     def functions(self) -> list[Function]:
@@ -104,6 +105,7 @@ class Task(Record):
             prox=self.prox and (self.prox.in_any_mode if any_mode else self.prox),  # type: ignore[arg-type]
             seeks_root=self.kind == "root",
             modes=self.modes,
+            multipliers=self.multipliers,
             differenced=black_box_accuracy(*self.functions) is not None,
             norm=self.norm,
             sparsity=self.sparsity,

@@ -45,6 +45,10 @@ class Barrier(SequentialSolver):
         require_positive(self, "weight")
         require_fraction(self, "decrease")
 
+    @property
+    def handles(self) -> frozenset[str]:  # type: ignore[override]
+        return super().handles - {"multipliers"}
+
     def tolerance(self, x: Array) -> float:
         return default_tolerance(x) ** 0.875
 

@@ -25,6 +25,8 @@ _FILTER_SIZE = 32
 _PATIENCE, _HALVINGS = 5, 8
 # The share of its size by which the start is moved off a bound, as in Wächter and Biegler.
 _PUSH = 1e-2
+# Given multipliers say that the start is near a solution: the push and the barrier shrink by this.
+_WARM = 1e-2
 # How far a dual may stray from barrier / gap. Any bound keeps the method convergent.
 _DUAL_DRIFT = 1e8
 # Constraints that leave no interior drive the duals to infinity, and stall the method. So a later
@@ -63,6 +65,8 @@ class InteriorPoint(LagrangianSolver):
         # A bound far from zero may be an offset, which says nothing of how far to step off it.
         size = jnp.minimum(size, 1 / _PUSH + epsilon(size) ** 0.5 * size)
         caution = 0.1 ** attempt.astype(size.dtype)
+        if problem.multipliers is not None:
+            caution = jnp.where(jnp.any(kkt.multipliers_of(state) != 0), _WARM, caution)
         margin = _PUSH * caution * jnp.minimum(size, upper - lower)
         x = jnp.clip(state.x, lower + margin, upper - margin)
         here, count = Linear.blank(problem, x), jnp.int32(0)
@@ -113,6 +117,9 @@ class InteriorPoint(LagrangianSolver):
         first = natural_scales(problem, state, here, 0 * here.x, old.scales)
         barrier = jnp.where(fresh, old.barrier * first.fun, old.barrier)
         point = _centred(problem, here, point, first, barrier, fresh)
+        if problem.multipliers is not None:
+            warm = fresh & jnp.any(kkt.multipliers_of(state) != 0)
+            point = select(warm, _warmed(problem, state, here, point, first, barrier), point)
         multipliers = newton.multipliers_of(point)
         hessian = self.revised_hessian(problem, state, old.hessian, old.here, here, multipliers)
         scales = revised_scales(problem, state, here, hessian, old.scales, accepted)
@@ -195,6 +202,23 @@ def _centred(
     highest = jnp.where(exists & (gaps <= least_gaps), jnp.inf, central * _DUAL_DRIFT)
     duals = jnp.where(fresh, central, jnp.clip(point.duals, central / _DUAL_DRIFT, highest))
     return point._replace(slacks=slacks, duals=duals)
+
+
+def _warmed(
+    problem: Problem, state: State, here: Linear, point: PrimalDual, scales: Scales, barrier: Array
+) -> PrimalDual:
+    """The first point with the given multipliers, and the slacks that make them central.
+
+    The dual of a bound that x is at is what remains of the Lagrangian's slope.
+    """
+    room = -newton.of_inequalities(point, here.values)
+    slacks = jnp.maximum(room, jnp.minimum(barrier / state.ineq, point.slacks))
+    gaps, exists = gaps_of(problem, point.x, slacks)
+    slope = here.slope(kkt.multipliers_of(state))
+    pressing = gaps[slacks.size :] <= _PUSH * jnp.tile(scales.x, 2)
+    bounds = jnp.where(pressing, jnp.concatenate([slope, -slope]), 0)
+    duals = jnp.maximum(jnp.concatenate([state.ineq, bounds]), barrier / gaps)
+    return point._replace(slacks=slacks, duals=jnp.where(exists, duals, 0))
 
 
 def _rated(

@@ -68,7 +68,7 @@ class MMA(ConstrainedSolver):
     conlin: bool = static(default=False)
     curvature: Diagonal | SecantDiagonal | None = None
 
-    handles = frozenset({"bounds", "ineq"})
+    handles = frozenset({"bounds", "ineq", "multipliers"})
     budget = 10_000
 
     def __post_init__(self) -> None:
@@ -105,7 +105,7 @@ class MMA(ConstrainedSolver):
             0 * x + self.initial_span,
             0 * x,
             each + 0.01,
-            here.values,
+            state.ineq,
             x,
             each,
             here.fun,

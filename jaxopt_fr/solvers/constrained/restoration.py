@@ -42,11 +42,14 @@ class ConstrainedSolver(Solver):
     test, and the method begins again from any lower point that this finds.
     """
 
-    handles = frozenset({"bounds", "eq", "ineq"})
+    handles = frozenset({"bounds", "eq", "ineq", "multipliers"})
     budget = 1000
 
     def begin(self, problem: Problem, state: State, attempt: Array) -> State:
-        """Add the method's memory to a blank state. Later attempts should be more cautious."""
+        """Add the method's memory to a blank state. Later attempts should be more cautious.
+
+        The state's multipliers are the user's in the first attempt, and otherwise zero.
+        """
         return state
 
     def advance(self, problem: Problem, state: State) -> State:
@@ -116,6 +119,9 @@ class ConstrainedSolver(Solver):
         x = blank.x
         equality = problem.is_equality(x)
         eq, ineq = (jnp.zeros(int(kind.sum()), x.dtype) for kind in (equality, ~equality))
+        if (given := problem.multipliers) is not None:
+            usable = (number == 0) & jnp.isfinite(given) & (equality | (given > 0))
+            eq, ineq = jnp.split(jnp.where(usable, given, 0), [eq.size])
         caution = jnp.minimum(number, _RESTORATIONS)
         return Attempt(self.begin(problem, blank.replace(eq=eq, ineq=ineq), caution), number)
 
@@ -198,7 +204,7 @@ class NestedConstrainedSolver(NestedSolver, ConstrainedSolver):
 
     @property
     def handles(self) -> frozenset[str]:  # type: ignore[override]
-        return super().handles | {"eq", "ineq"}
+        return super().handles | {"eq", "ineq", "multipliers"}
 
     @property
     def exact_error(self) -> bool:

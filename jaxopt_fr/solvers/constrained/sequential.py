@@ -55,7 +55,7 @@ class SequentialSolver(NestedConstrainedSolver):
         strength = self.first_strength() * 100 ** attempt.astype(endless.dtype)
         weights = Weights(
             jnp.ones_like(endless),
-            multipliers + 1,
+            jnp.ones_like(multipliers),
             multipliers,
             strength.astype(endless.dtype),
             endless,
@@ -100,7 +100,8 @@ class SequentialSolver(NestedConstrainedSolver):
         tightened = self.tighten(weights, slopes, miss)._replace(
             miss=miss, progress=jnp.minimum(after.error, weights.progress), idle=idle
         )
-        first = Weights(*self.scales(problem, after), *weights[2:])
+        unit, rows = self.scales(problem, after)
+        first = Weights(unit, rows, weights.multipliers * rows / unit, *weights[3:])
         # A subproblem with no minimum was too loose, so it is posed again from the same point.
         retry = ran_off & ~feasible
         firmer = weights._replace(strength=100 * weights.strength, idle=weights.idle + 1)
@@ -207,6 +208,10 @@ class Penalty(SequentialSolver):
         super().__post_init__()
         require_positive(self, "epsilon")
         require(self, "above 0 and at most 1", lambda value: (value > 0) & (value <= 1), "decrease")
+
+    @property
+    def handles(self) -> frozenset[str]:  # type: ignore[override]
+        return super().handles - {"multipliers"}
 
     @property
     def restores(self) -> Array:

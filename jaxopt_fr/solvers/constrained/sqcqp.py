@@ -78,7 +78,7 @@ class SQCQP(ConstrainedSolver):
             here,
             Scales.blank(here),
             caution,
-            here.values,
+            kkt.multipliers_of(state),
             state.x,
             here.fun,
             state.error,
@@ -116,7 +116,8 @@ class SQCQP(ConstrainedSolver):
         hessians = _hessians(problem, here.x)
         scales = revised_scales(problem, state, here, hessians[0], old.scales, accepted)
         natural = scales.fun / scales.rows
-        penalties = jnp.where(fresh, 3 * old.penalties * natural, old.penalties)
+        first = jnp.maximum(3 * old.penalties * natural, 1.5 * jnp.abs(old.multipliers))
+        penalties = jnp.where(fresh, first, old.penalties)
         if self.penalty is None:
             penalties = jnp.where(fresh, penalties, _adapted(problem, old, here, scales))
         else:

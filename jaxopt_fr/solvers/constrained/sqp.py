@@ -71,7 +71,7 @@ class SQP(LagrangianSolver):
         curvature: The model of the Lagrangian's Hessian, from `jo.curvature`. `BFGS()` is damped
             as Powell does.
         radius: The rule that resizes a box-shaped trust region, from `jo.radius`. None makes it a
-            line search: a refused step is then shortened along its own direction.
+            line search: a refused step s with the correction c is shortened along ξs + ξ²c.
         initial_radius: The longest first step, in multiples of the variables' sizes.
         correction: Whether to try second-order corrections.
     """
@@ -89,7 +89,8 @@ class SQP(LagrangianSolver):
     def begin(self, problem: Problem, state: State, attempt: Array) -> State:
         here, caution = Linear.blank(problem, state.x), 10 ** attempt.astype(state.x.dtype)
         zero = here.fun
-        plan = Plan(state.x, here.grad, here.values, here.grad > 0, caution, zero, zero, zero)
+        multipliers = kkt.multipliers_of(state)
+        plan = Plan(state.x, here.grad, multipliers, here.grad > 0, caution, zero, zero, zero)
         memory = SQPMemory(
             here,
             outer(here.grad, here.grad),
@@ -265,12 +266,13 @@ def _plan(problem: Problem, state: State, memory: SQPMemory, here: Linear) -> Pl
 
 
 def _shortened(problem: Problem, state: State, memory: SQPMemory) -> Plan:
-    """The last step, cut back to the radius along its own direction."""
+    """The last step, cut back to the radius: along a parabola, if it was corrected."""
     plan = memory.plan
     share = state.step_size / largest(plan.step)
     step = share * plan.step
     predicted = -share * plan.slope + share**2 * (plan.predicted + plan.slope)
-    x = problem.clip(state.x + step * memory.scales.x)
+    correction = plan.x - state.x - plan.step * memory.scales.x
+    x = problem.clip(state.x + step * memory.scales.x + share**2 * correction)
     return plan._replace(
         x=x, step=step, predicted=predicted, slope=share * plan.slope, gain=share * plan.gain
     )

@@ -91,6 +91,11 @@ class Uzawa(NestedConstrainedSolver):
         memory = select(
             accepted, Dual(multipliers, values, recent, jnp.where(first, step, old.first_step)), old
         )
+        if problem.multipliers is not None and self.dual_step is None:
+            # Near a solution the constraints nearly vanish, so their values suggest a vast step.
+            rows = kkt.constraint_scales(problem, found.x, kkt.variable_lengths(state, found.x))
+            modest = divide(dot(multipliers, multipliers), dot(jnp.abs(multipliers), rows))
+            step = jnp.where(first & (modest > 0), jnp.minimum(step, modest), step)
         still = (
             jnp.all(multipliers == old.multipliers) | (after.settled & jnp.all(found.x == state.x))
         ) & ~first

@@ -34,6 +34,31 @@ def test_the_correction_cures_the_maratos_effect():
     assert cured.nit <= 8 and cured.nit <= plain.nit
 
 
+@pytest.mark.exhaustive
+def test_a_corrected_step_is_shortened_along_its_parabola():
+    """Powell's example again, with a hole where the corrected step lands."""
+    seen = []
+
+    def fun(x):
+        jax.debug.callback(lambda v: seen.append(np.asarray(v)), x, ordered=True)
+        return jnp.where((x @ x < 1.1) & (x[1] < 0.15), jnp.nan, 2 * (x @ x - 1) - x[0])
+
+    jo.minimize(
+        fun,
+        [np.cos(0.5), np.sin(0.5)],
+        eq=lambda x: x @ x - 1,
+        solver=S.SQP(radius=None, initial_radius=5.0),
+        multipliers=jo.Multipliers(-1.5, None, None, None),
+        max_iter=4,
+    )
+    jax.effects_barrier()
+    start, full, corrected, short = np.array(list(dict.fromkeys(map(tuple, seen))))[:4]
+    close(full - start, np.sin(0.5) * np.array([np.sin(0.5), -np.cos(0.5)]), 1e-6)
+    along, across = np.linalg.solve(np.c_[full - start, corrected - full], short - start)
+    assert 0.1 < along < 1
+    close(across, along**2)
+
+
 @pytest.mark.parametrize(
     "solver", [S.SQP(), pytest.param(S.InteriorPoint(), marks=pytest.mark.exhaustive)], ids=name
 )
