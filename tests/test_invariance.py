@@ -57,7 +57,7 @@ def test_other_solvers_at_any_origin(kind, solver):
         found = solve(kind, frame, *case, solver=solver)
         assert not found.success or miss(frame, found, case[0]) <= 1, (found, frame)
         successes += bool(found.success)
-    assert successes >= (20 if isinstance(solver, S.Bundle) else 27)
+    assert successes >= 27
 
 
 @pytest.mark.parametrize(

@@ -68,11 +68,11 @@ class Bundle(Solver):
         fun, grad = problem.value_and_grad(old.trial)
         finite, gain = all_finite(fun, grad), state.fun - fun
         drowned = old.predicted <= 10 * eps * jnp.abs(state.fun)
-        gain = jnp.where(
-            drowned & (gain >= -10 * eps * jnp.abs(fun)),
-            dot(grad, state.x - old.trial) + old.predicted / 2,
-            gain,
-        )
+        # Terms that cancel leave more noise than f shows: it gains less than convexity ensures.
+        ensured, fall = dot(grad, state.x - old.trial), state.origin.fun - state.fun
+        noisy = (gain < ensured) & (old.predicted - gain <= eps**0.75 * fall)
+        by_slopes = noisy | (drowned & (gain >= -10 * eps * jnp.abs(fun)))
+        gain = jnp.where(by_slopes, ensured + old.predicted / 2, gain)
         serious = fresh | (finite & (gain >= 0.1 * old.predicted))
         centre, value = select(serious, (old.trial, fun), (state.x, state.fun))
         after = state.moved(centre, value, grad).counted()
@@ -121,10 +121,14 @@ class Bundle(Solver):
         # An f that has cancelled to zero is as noisy as its terms, whose size the start suggests.
         cancelled = state.settled & (old.predicted <= eps * jnp.abs(state.origin.fun))
         still = largest(step) <= eps**0.75 * largest(sizes) + largest(rounding(after.x))
-        idle = jnp.where(error < state.error / 2, 0, old.idle + (drowned | cancelled | still))
+        trial = problem.landing(after.x, step)
+        # The cut from a null step excludes its trial, unless noise in f outweighs the prediction.
+        gaps = jnp.max(jnp.abs(cuts.points - trial[None, :]), axis=1)
+        repeated = ~serious & (jnp.min(gaps) <= eps**0.5 * largest(step))
+        wasted = drowned | cancelled | still | repeated
+        idle = jnp.where(error < state.error / 2, 0, old.idle + wasted)
         stuck = idle > 10 + step.size
         status = ending(finite, fresh, stuck)
-        trial = problem.landing(after.x, step)
         memory = BundleMemory(cuts, weights, trial, predicted, first_slope, concavity, idle)
         settled = error <= default_tolerance(error) ** 0.625
         return after.replace(
@@ -141,9 +145,8 @@ def _errors(state: State, cuts: Cuts, concavity: Array) -> tuple[Array, Array]:
     """How far below f each cut passes here. With `concavity`, far cuts count as lower."""
     offsets = state.x[None, :] - cuts.points
     errors = state.fun - cuts.values - jnp.sum(cuts.slopes * offsets, axis=1)
-    bulk = jnp.abs(cuts.values) + jnp.sum(
-        jnp.abs(cuts.slopes) * (jnp.abs(cuts.points) + jnp.abs(offsets)), axis=1
-    )
+    bulk = jnp.sum(jnp.abs(cuts.slopes) * (jnp.abs(cuts.points) + jnp.abs(offsets)), axis=1)
+    bulk = bulk + jnp.abs(cuts.values) + (state.origin.fun - state.fun)
     squares = jnp.sum(offsets**2, axis=1)
     above = (cuts.ages >= 0) & (errors < -(epsilon(bulk) ** 0.75) * bulk)
     concavity = jnp.maximum(concavity, 2 * jnp.max(jnp.where(above, divide(-errors, squares), 0)))
