@@ -143,8 +143,8 @@ LEADING = (
     S.CubicInterpolation, S.ActiveSet, S.NelderMead,
 )  # fmt: skip
 
-# These share their loop and their test with NEWUOA, or their polish with the annealing.
-COSTLY = S.CMAES, S.GradientSampling, S.Kriging, S.MADS, S.TabuSearch
+# These take thousands of evaluations, or much algebra for each, on every example.
+COSTLY = S.CMAES, S.GradientSampling, S.Kriging, S.MADS, S.NEWUOA, S.TabuSearch
 SHARDED = S.Trust, S.ActiveSet
 
 

@@ -134,10 +134,11 @@ class Result(Record):
                 f"Every step from this point gives NaN or infinity ({measured})."
                 f" Add bounds that keep the function defined.{advice}"
             )
-        if status == Status.MAX_ITER and self.njev == 0 and self.nfev > self.nit:
+        if status == Status.MAX_ITER and np.isnan(self.optimality):
+            # A search that is cut short has taken no gradient, and may have had either limit.
             return (
-                f"Reached max_iter, or the solver's max_evaluations, after {int(self.nit)}"
-                f" iterations and {int(self.nfev)} evaluations. Raise it, or start again from here."
+                f"Reached max_iter = {int(self.nit)} or, if the solver has it, max_evaluations ="
+                f" {int(self.nfev)}. Raise the limit, or start again from this point."
             )
         return {
             Status.CONVERGED: f"Converged ({measured}).",

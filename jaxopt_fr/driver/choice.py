@@ -129,7 +129,7 @@ def _check_derivatives(task: Task, solver: Solver) -> None:
     if solver.order >= 1 and not task.modes.first:
         raise TypeError(
             f"JAX cannot differentiate the function, and {name} needs its derivative. Give it a"
-            " `jax.custom_jvp`, or use solver=jo.solvers.NelderMead()."
+            " `jax.custom_jvp`, or use solver=jo.solvers.NelderMead() or NEWUOA()."
         )
     if solver.order == 2 and not task.modes.second:
         raise TypeError(

@@ -1,30 +1,13 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxopt_fr as jo
+from benchmarks.derivative_free import branin, network
 from jaxopt_fr import solvers as S
 from tests.support.simulators import solve_on_host
 
 BOX, LEAST = np.array([[-5.0, 0], [10, 15]]), 5 / (4 * np.pi)
-
-
-def branin(x):
-    valley = x[1] - 5.1 * x[0] ** 2 / (4 * np.pi**2) + 5 * x[0] / np.pi - 6
-    return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(x[0]) + 10
-
-
-def network(points, values, known, key):
-    """One hidden layer with random weights, whose output is fitted by ridge regression."""
-    weights = jax.random.normal(key, (points.shape[1] + 1, 60), points.dtype)
-
-    def hidden(rows):
-        return jnp.tanh(4 * (rows - 0.5) @ weights[1:] + weights[0])
-
-    features = hidden(points) * known[:, None]
-    output = jnp.linalg.solve(features.T @ features + 1e-4 * jnp.eye(60), features.T @ values)
-    return lambda rows: hidden(rows) @ output
 
 
 @pytest.mark.exhaustive

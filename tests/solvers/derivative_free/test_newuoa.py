@@ -1,5 +1,6 @@
-import jax.numpy as jnp
+import jax
 import numpy as np
+import pytest
 import scipy.optimize
 
 from jaxopt_fr import solvers as S
@@ -13,21 +14,18 @@ def test_enough_points_fix_a_quadratic_and_fewer_give_the_least_hessian():
     points, gradient, root = rng.normal(size=(9, 3)), rng.normal(size=3), rng.normal(size=(3, 3))
     hessian = root + root.T
     values = points @ gradient + np.sum(points @ hessian * points, axis=1) / 2
-    for found, expected in zip(
-        Interpolation.through(jnp.array(points), jnp.ones(9, bool)).fit(values),
-        (gradient, hessian),
-        strict=True,
-    ):
+    fit = jax.jit(lambda count: Interpolation.through(points, np.arange(9) < count).fit(values))
+    for found, expected in zip(fit(9), (gradient, hessian), strict=True):
         close(found, expected, 1e-8)
 
     # With the gradient eliminated, the least Hessian is a solution of least norm.
     blind = scipy.linalg.null_space(points[:6].T).T
     squares = np.einsum("ki,kj->kij", points[:6], points[:6]).reshape(6, 9) / 2
     least = np.linalg.lstsq(blind @ squares, blind @ values[:6], rcond=None)[0]
-    found = Interpolation.through(jnp.array(points), jnp.arange(9) < 6).fit(values)[1]
-    close(found.ravel(), least, 1e-8)
+    close(fit(6)[1].ravel(), least, 1e-8)
 
 
+@pytest.mark.exhaustive
 def test_it_needs_no_more_calls_than_cobyqa():
     """On seeded valleys with a condition number of up to a million."""
     counts = []
