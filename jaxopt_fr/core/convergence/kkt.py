@@ -23,7 +23,7 @@ from .accuracy import default_tolerance
 # the second many products with random signs underestimates it, which only tightens the test.
 _EXACT_PROBES, _RANDOM_PROBES = 64, 8
 # An interior point's gap is closing only below this share of its scale.
-_NEARLY_ACTIVE = 1e-3
+NEARLY_ACTIVE = 1e-3
 # A start is seldom off by less than a tenth, so ten times the journey from it is the size of an
 # ordinary variable, and leaves out an offset.
 _JOURNEY_FACTOR = 10.0
@@ -164,7 +164,7 @@ def is_binding(
     effect = divide(
         multipliers * constraint_scale, dot(magnitudes.gradient_scale, magnitudes.sizes)
     )
-    return (relative <= _NEARLY_ACTIVE) & (relative <= effect)
+    return (relative <= NEARLY_ACTIVE) & (relative <= effect)
 
 
 def infeasibility(misses: Array, constraint_scale: Array, rounded: Array | float = 0.0) -> Array:

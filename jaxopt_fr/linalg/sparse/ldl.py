@@ -64,10 +64,15 @@ class Factored(Record):
         """Whether as many pivots are positive, and as many negative, as in the ridge."""
         return self._on_host(lambda found: [found.has_inertia], [jax.ShapeDtypeStruct((), bool)])[0]
 
-    def solve(self, b: Array, effort: Effort = refinement.STEP) -> tuple[Array, Array]:
-        """The solution, and its residual as a share of b. Both are NaN after a zero pivot."""
+    def solve(
+        self, b: Array, effort: Effort = refinement.STEP, *weights: Array
+    ) -> tuple[Array, Array]:
+        """The solution, and its residual as a share of b. Both are NaN after a zero pivot.
+
+        A vector of `weights` says how much each entry of the residual, and of b, counts.
+        """
         shapes = [jax.ShapeDtypeStruct(shape, b.dtype) for shape in (b.shape, ())]
-        x, miss = self._on_host(partial(refinement.solve, effort=effort), shapes, b)
+        x, miss = self._on_host(partial(refinement.solve, effort=effort), shapes, b, *weights)
         return x, miss
 
 

@@ -36,18 +36,29 @@ EXACT = ACCURATE._replace(singular=True)
 _STATIONARY, _NULL_STEPS = 1e-6, 8
 
 
-def solve(factors: Factors, b: Any, effort: Effort) -> tuple[np.ndarray, float]:
-    """The solution, and its residual as a share of b."""
+def solve(
+    factors: Factors, b: Any, weights: Any = 1.0, *, effort: Effort
+) -> tuple[np.ndarray, float]:
+    """The solution, and its residual as a share of b. The `weights` multiply both."""
     b = np.asarray(b, float)
-    size = np.sqrt(b @ b)
+    size = _length(weights * b)
     if not (factors.exists and np.isfinite(size)):
         return np.full_like(b, np.nan), np.nan
     if size == 0:
         return b, 0.0
     if effort.singular:
         b = b - _null_part(factors, b, effort.tolerance * size)
-    x, miss = _conjugate_residuals(factors, b, effort, effort.tolerance * size)
+    x, miss = _conjugate_residuals(factors, b, weights, effort, effort.tolerance * size)
     return x, miss / size
+
+
+def _dot(u: np.ndarray, v: np.ndarray) -> float:
+    """BLAS would wake its threads for a long vector, which takes far longer than the product."""
+    return np.einsum("i,i", u, v)
+
+
+def _length(vector: np.ndarray) -> float:
+    return np.sqrt(_dot(vector, vector))
 
 
 def _null_part(factors: Factors, b: np.ndarray, negligible: float) -> np.ndarray | float:
@@ -56,15 +67,15 @@ def _null_part(factors: Factors, b: np.ndarray, negligible: float) -> np.ndarray
     for _ in range(_NULL_STEPS):
         change = factors.matrix @ factors.solve(residual)
         residual = residual - change
-        if (left := np.linalg.norm(residual)) <= negligible:
+        if (left := _length(residual)) <= negligible:
             break
-        if np.linalg.norm(change) <= _STATIONARY * left:
+        if _length(change) <= _STATIONARY * left:
             return residual
     return 0.0
 
 
 def _conjugate_residuals(
-    factors: Factors, b: np.ndarray, effort: Effort, target: float
+    factors: Factors, b: np.ndarray, weights: Any, effort: Effort, target: float
 ) -> tuple[np.ndarray, float]:
     """Iterative refinement that combines its corrections so as to leave the least residual.
 
@@ -74,23 +85,23 @@ def _conjugate_residuals(
     matrix = factors.matrix
     best = x = factors.solve(b)
     residual = b - matrix @ x
-    least, idle = np.sqrt(residual @ residual), 0
+    least, idle = _length(weights * residual), 0
     moves: list[tuple[np.ndarray, np.ndarray]] = []
     while least > target and len(moves) < effort.steps - 1 and idle < effort.patience:
         move = factors.solve(residual)
-        image = matrix @ move
+        image = weights * (matrix @ move)
         for earlier, its_image in moves:
-            share = image @ its_image
+            share = _dot(image, its_image)
             move -= share * earlier
             image -= share * its_image
-        length = np.sqrt(image @ image)
+        length = _length(image)
         if not length > 0:
             break
         moves.append((move / length, image / length))
-        x = x + (residual @ image) / length**2 * move
+        x = x + _dot(weights * residual, image) / length**2 * move
         residual = b - matrix @ x
         # A step that gains little may only have amplified rounding along a null vector.
-        miss, idle = np.sqrt(residual @ residual), idle + 1
+        miss, idle = _length(weights * residual), idle + 1
         if miss * effort.gain <= least:
             best, least, idle = x, miss, 0
     return best, least

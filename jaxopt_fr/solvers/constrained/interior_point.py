@@ -12,12 +12,20 @@ from ...core.solver import State
 from ...core.status import ending
 from ...inputs.options import require_positive
 from ...linalg.basics import all_finite, divide, dot, epsilon, largest, matmul, outer, select
-from ...linalg.matrices import is_sparse
+from ...linalg.matrices import entrywise, is_sparse, row_maxima
 from ..snapping import onto_bounds
 from . import interior_step as newton
 from .filter_search import InteriorMemory, Search, judge, next_search
 from .interior_step import PrimalDual, gaps_of, residual_of, split_gaps
-from .local import LagrangianSolver, Linear, Scales, natural_scales, rated, revised_scales
+from .local import (
+    LagrangianSolver,
+    Linear,
+    Scales,
+    at_least_usual,
+    natural_scales,
+    rated,
+    revised_scales,
+)
 
 # The filter is emptied whenever the barrier falls, which seldom takes this many steps.
 _FILTER_SIZE = 32
@@ -32,6 +40,10 @@ _DUAL_DRIFT = 1e8
 # Constraints that leave no interior drive the duals to infinity, and stall the method. So a later
 # attempt, or any on a sparse problem, loosens each inequality by this share of the tolerance.
 _RELAXATION = 0.1
+# A sparse problem's barrier is measured in this many times the mean variable's effect on f.
+_SHARES = 10.0
+# Below this error, it is clear which bounds are active.
+_CLOSE = 1e-3
 
 
 class InteriorPoint(LagrangianSolver):
@@ -115,7 +127,7 @@ class InteriorPoint(LagrangianSolver):
         drowned = drowned | (frozen & (old.search.refusals == 0))
         here, point = select(accepted, (sample, old.search.trial), (old.here, old.point))
         first = natural_scales(problem, state, here, 0 * here.x, old.scales)
-        barrier = jnp.where(fresh, old.barrier * first.fun, old.barrier)
+        barrier = jnp.where(fresh, old.barrier * _barrier_unit(here, first), old.barrier)
         point = _centred(problem, here, point, first, barrier, fresh)
         if problem.multipliers is not None:
             warm = fresh & jnp.any(kkt.multipliers_of(state) != 0)
@@ -126,9 +138,10 @@ class InteriorPoint(LagrangianSolver):
         after, stated = state.moved(here.x, here.fun, here.grad), here.values + relaxation
         after = _rated(problem, after.counted(), here._replace(values=stated), hessian, point)
 
-        lowered = jnp.where(
-            accepted, _lowered(problem, here, point, scales, barrier, drowned), barrier
-        )
+        # On a fine mesh some bound is always weakly active, and its error falls with the barrier.
+        level = (after.error < _CLOSE) & (after.error > state.error / 2) & is_sparse(hessian)
+        lowered = _lowered(problem, here, point, scales, barrier, drowned | level)
+        lowered = jnp.where(accepted, lowered, barrier)
         taboo = jnp.where(
             lowered < barrier, jnp.inf, jnp.where(accepted & ~fresh, taboo, old.filter)
         )
@@ -141,7 +154,9 @@ class InteriorPoint(LagrangianSolver):
 
         after = _with_step_error(after, here, search, scales)
         short = (old.search.length < 1e-5) | (old.search.refusals > _HALVINGS)
-        crawling = (drowned | short) & ~(after.error < 0.7 * state.error)
+        # A fine mesh has nearly flat directions, in which a settled point can wander for long.
+        wandering = after.settled & is_sparse(hessian) & (lowered == barrier)
+        crawling = (drowned | short | wandering) & ~(after.error < 0.7 * state.error)
         idle = jnp.where(accepted, jnp.where(crawling, old.idle + 1, 0), old.idle)
         refused = search.refusals > jnp.where(after.settled, 3, 20)
         stuck = (idle > _PATIENCE) | refused | ~all_finite(search.step.x, search.length)
@@ -160,10 +175,9 @@ class InteriorPoint(LagrangianSolver):
         """Put the variables that press on a bound exactly on it."""
         lower, upper = problem.box(state.x)
         pressing = jnp.where(state.x - lower < upper - state.x, state.grad > 0, state.grad < 0)
-        distance = jnp.minimum(state.x - lower, upper - state.x) / kkt.variable_lengths(
-            state, state.x
-        )
-        near = (distance <= 2 * state.error) & (state.error < 1e-3)
+        lengths = at_least_usual(problem, kkt.variable_lengths(state, state.x))
+        distance = jnp.minimum(state.x - lower, upper - state.x) / lengths
+        near = (distance <= 2 * state.error) & (state.error < _CLOSE)
         return onto_bounds(problem, state, pressing & near)
 
 
@@ -181,6 +195,14 @@ def _pinned(problem: Problem, at: Linear) -> Array:
     gap = jnp.minimum(*(jnp.abs(root - matrix.by_column(side)) for side in (lower, upper)))
     reached = matrix.by_row(alone) & (gap <= 4 * rounding(jnp.abs(start) + jnp.abs(root)))
     return (matrix.holding(reached.astype(at.x.dtype)).T.row_sums() > 0) & (lower < upper)
+
+
+def _barrier_unit(here: Linear, scales: Scales) -> Array:
+    """A cost such as a final time rests on one variable, and must outweigh thousands of gaps."""
+    if not is_sparse(here.jacobian):
+        return scales.fun
+    shared = _SHARES * jnp.mean(jnp.abs(here.grad) * scales.x)
+    return jnp.where(shared > 0, jnp.minimum(scales.fun, shared), scales.fun)
 
 
 def _row_sizes(state: State, at: Linear) -> Array:
@@ -230,14 +252,18 @@ def _rated(
         gaps_of(problem, point.x, point.slacks),
     )
     magnitudes = kkt.dense_magnitudes(state, here.grad, here.jacobian, hessian, multipliers)
-    gap_scale = jnp.concatenate(
-        [
-            newton.of_inequalities(point, magnitudes.constraint_scale),
-            magnitudes.sizes,
-            magnitudes.sizes,
-        ]
-    )
+    lengths = at_least_usual(problem, magnitudes.sizes)
+    of_slacks = newton.of_inequalities(point, magnitudes.constraint_scale)
+    gap_scale = jnp.concatenate([of_slacks, lengths, lengths])
     closing = exists & kkt.is_binding(gaps, point.duals, gap_scale, magnitudes)
+    if is_sparse(hessian):
+        # Each dual is slight beside all the slopes together, so it is judged by its own.
+        shares = divide(1.0, magnitudes.gradient_scale)
+        of_rows = row_maxima(entrywise(jnp.multiply, abs(here.jacobian), columns=shares))
+        effect = jnp.concatenate([newton.of_inequalities(point, of_rows), shares, shares])
+        closing = exists & (
+            gaps <= gap_scale * jnp.minimum(point.duals * effect, kkt.NEARLY_ACTIVE)
+        )
     active, low, high = split_gaps(point, closing)
     multipliers = jnp.concatenate(
         [point.multipliers, jnp.where(active, newton.of_inequalities(point, multipliers), 0)]
@@ -245,9 +271,7 @@ def _rated(
     slope, (lower, upper) = here.slope(multipliers), problem.box(here.x)
     low, high = low & (slope > 0), high & (slope < 0)
     state = rated(problem, state, here, hessian, multipliers, ~low & ~high & (lower < upper))
-    distance = largest(
-        jnp.where(low, here.x - lower, jnp.where(high, upper - here.x, 0)) / magnitudes.sizes
-    )
+    distance = largest(jnp.where(low, here.x - lower, jnp.where(high, upper - here.x, 0)) / lengths)
     close = distance <= epsilon(distance) ** 0.375
     return state.replace(error=jnp.maximum(state.error, distance), settled=state.settled & close)
 
@@ -271,7 +295,10 @@ def _lowered(
     _, low, high = split_gaps(point, point.duals)
     multipliers = newton.multipliers_of(point)
     slope = jnp.where(lower < upper, here.slope(multipliers) - low + high, 0)
-    gradient_scale = jnp.maximum(scales.fun, largest(multipliers * scales.rows) / 100)
+    gradient_scale = scales.fun
+    # Large multipliers excuse large slopes, but among thousands of rows a few always are large.
+    if not is_sparse(here.jacobian):
+        gradient_scale = jnp.maximum(scales.fun, largest(multipliers * scales.rows) / 100)
     errors = jnp.stack([
         largest(slope * scales.x) / gradient_scale,
         largest(residual_of(point, here.values) / scales.rows),
@@ -280,5 +307,5 @@ def _lowered(
     relative = barrier / scales.fun
     noise = 100 * epsilon(barrier) + 4 * largest(rounding(here.x) / scales.x)
     solved = (jnp.max(errors) <= 10 * relative + noise) | spent
-    factor = jnp.clip(jnp.sqrt(relative), 1e-4, 0.1)
+    factor = jnp.clip(jnp.sqrt(barrier / _barrier_unit(here, scales)), 1e-4, 0.1)
     return jnp.where(solved & (relative > epsilon(barrier) ** 1.5), barrier * factor, barrier)

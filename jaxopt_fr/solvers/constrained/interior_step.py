@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...core.problem import Problem
-from ...linalg.basics import diagonal, diagonal_matrix, divide, epsilon, largest, matmul
+from ...linalg.basics import diagonal, diagonal_matrix, divide, epsilon, largest, matmul, norm
 from ...linalg.dense import cholesky
 from ...linalg.matrices import (
     Matrix,
@@ -25,8 +25,10 @@ from .local import Linear, Scales
 
 # The ridges of the variables, by the squares of their columns, and of the rows. N steps of an ODE
 # have singular values down to 1/N, and each whose square is below the second costs a refinement.
-_RIDGES = 1e-8, 1e-10
-_EFFORT = Effort(1e-9, 30, 1.5, 3)
+_RIDGES = 1e-8, 1e-12
+_EFFORT = Effort(1e-8, 30, 1.5, 3)
+# A step may leave this share of the rows' residual, or this many roundings of each row.
+_ROW_SHARE, _ROW_ROUNDINGS = 1e-5, 100
 
 
 class PrimalDual(NamedTuple):
@@ -121,9 +123,13 @@ class NewtonSystem(NamedTuple):
 
 
 class SparseSystem(NamedTuple):
-    """The same with a row for each inequality, since eliminating one would fill the matrix in."""
+    """The same with a row for each inequality, since eliminating one would fill the matrix in.
+
+    `softness` is what the barrier leaves of each variable's response to an error in its slope.
+    """
 
     factored: ldl.Factored
+    softness: Array
     columns: Array
     rows: Array
     shift: Array
@@ -135,7 +141,11 @@ class SparseSystem(NamedTuple):
         lag = (push - of_inequalities(point, multipliers)) / stiff
         top = -(here.slope(multipliers) + bounds) * self.columns / fun
         bottom = -(residual + jnp.concatenate([0 * point.multipliers, lag])) * self.rows
-        found = self.factored.solve(jnp.concatenate([top, bottom]), _EFFORT)[0]
+        # The barrier's slopes can be huge, and must not excuse a miss in the rows.
+        allowed = _ROW_SHARE * norm(bottom) + _ROW_ROUNDINGS * epsilon(top) * bottom.size**0.5
+        of_rows = jnp.ones_like(bottom) * (_EFFORT.tolerance / allowed)
+        weights = jnp.concatenate([divide(self.softness, norm(self.softness * top)), of_rows])
+        found = self.factored.solve(jnp.concatenate([top, bottom]), _EFFORT, weights)[0]
         x, y = found[: top.size] * self.columns, found[top.size :] * self.rows * fun
         # The error in a tight row's product would swamp its slack, which its multiplier gives.
         tight = stiff > fun * of_inequalities(point, self.rows) ** 2
@@ -181,7 +191,7 @@ def factor(
             return ldl.Factored(ldl.saddle(bends, rows, barrier + shift, -give), ridge)
 
         _, shift = _shifted(lambda s: (None, factored(s).has_inertia()), None, size, last_shift)
-        return SparseSystem(factored(shift), units, lengths, shift)
+        return SparseSystem(factored(shift), (1 + barrier) ** -0.5, units, lengths, shift)
 
     unequal, lengths, weight = rows[equalities:], lengths[:equalities], eps**-0.3 * size
     matrix = bends + matmul(unequal.T * (stiff / scales.fun)[None, :], unequal)

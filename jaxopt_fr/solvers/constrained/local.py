@@ -121,11 +121,7 @@ def natural_scales(
         leverage = jnp.maximum(leverage, jnp.sqrt(divide(jnp.abs(bends), totals[0])))
         size = jnp.maximum(size, 1 / jnp.maximum(leverage, 1))
         size = _without_offsets(problem, state, here, bends, size)
-        if problem.sparsity is not None:
-            # Along a trajectory many variables pass near zero together, and then set no scale.
-            lower, upper = problem.box(size)
-            usual = jnp.mean(jnp.minimum(size, 1), where=lower < upper)
-            size = jnp.maximum(size, jnp.minimum(_SHARE_OF_USUAL * usual, upper - lower))
+        size = at_least_usual(problem, size)
     # Once an offset is seen through, what it inflated is no longer worth keeping steady.
     shrunk = jnp.minimum(10 * jnp.min(divide(size, old.x, 1.0)), 1)
     old = Scales(old.x, shrunk * old.rows, shrunk * old.fun)
@@ -134,6 +130,15 @@ def natural_scales(
     fun = jnp.maximum(changes[0], old.fun / 10)
     fun = jnp.where(fun > 0, fun, largest(bends * size**2))
     return Scales(size, jnp.where(rows > 0, rows, 1), jnp.where(fun > 0, fun, 1))
+
+
+def at_least_usual(problem: Problem, size: Array) -> Array:
+    """Along a trajectory many variables pass near zero together, and then set no scale."""
+    if problem.sparsity is None:
+        return size
+    lower, upper = problem.box(size)
+    usual = jnp.mean(jnp.minimum(size, 1), where=lower < upper)
+    return jnp.maximum(size, jnp.minimum(_SHARE_OF_USUAL * usual, upper - lower))
 
 
 def _without_offsets(
