@@ -14,6 +14,7 @@ from ...linalg.matrices import scaled
 from ...linalg.sparse import ldl
 from ..problem import Problem
 from ..sparsity import sparse_hessian, sparse_jacobian
+from .kinks import Pieces, completed
 from .rule import Conditions
 
 
@@ -129,18 +130,12 @@ def smooth_conditions(
     return conditions._replace(outputs=lambda z: jax.tree.map(refused, conditions.outputs(z)))
 
 
-class Pieces(NamedTuple):
-    """The smooth pieces that meet at a kink: an offset into each, and its weight."""
-
-    offsets: Array
-    weights: Array
-
-
 def kink_conditions(
     problem: Problem, solution: Solution, aux: Callable[[Array], PyTree], pieces: Pieces
 ) -> Conditions:
     """The KKT conditions of minimising a level t subject to each piece being at most t."""
     n, (lower, upper) = solution.x.size, problem.box(solution.x)
+    pieces = completed(problem, solution.x, (solution.bound == 0) & (lower < upper), pieces)
 
     def excesses(v: Array) -> Array:
         def piece(offset: Array) -> Array:
