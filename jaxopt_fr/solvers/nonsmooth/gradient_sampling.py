@@ -25,6 +25,7 @@ from ...linalg.basics import (
     select,
     take,
 )
+from ...tracing.record import static
 from ..derivative_free.axes import Axes
 from ..derivative_free.ledger import Ledger, evaluate, rounding_noise
 from ..derivative_free.local import LocalSearch, Progress, SearchMemory
@@ -88,6 +89,9 @@ class GradientSampling(LocalSearch):
         key: The PRNG key or seed.
         initial_size: The first radius, as a share of the variables' size or `scale`.
         max_evaluations: The most values of f to ask for, with or without a gradient.
+        random: With False an iteration takes one gradient: at x after a step, and otherwise just
+            past the kink that stopped the last one. This is steepest descent against the
+            subgradient of least norm, with the subdifferential built up from inside.
 
     References:
         Burke, Lewis and Overton (2005), A robust gradient sampling algorithm for nonsmooth,
@@ -103,6 +107,7 @@ class GradientSampling(LocalSearch):
 
     key: Key = 0
     initial_size: Scalar = 0.1
+    random: bool = static(default=True)
 
     budget = 50_000
 
@@ -136,12 +141,14 @@ class GradientSampling(LocalSearch):
     def advance(self, problem: Problem, method: Sampling, ledger: Ledger) -> Progress:
         before, n, units = ledger, ledger.x.size, method.units
         widths = method.radius * units + 2 * rounding(ledger.x)
-        key = jax.random.fold_in(read_key(self.key), ledger.nfev)
-        # The first n coordinates of a point on a sphere in n + 2 are uniform in the ball.
-        normal = jax.random.normal(key, (n + 1, n + 2), units.dtype)
-        offsets = normal[:, :n] / jnp.sqrt(jnp.sum(normal**2, axis=1))[:, None]
         # The gradient from where the last line search failed is the one that the mix lacks.
-        offsets = put(offsets, 0, method.blocked)
+        offsets = method.blocked[None, :]
+        if self.random:
+            key = jax.random.fold_in(read_key(self.key), ledger.nfev)
+            # The first n coordinates of a point on a sphere in n + 2 are uniform in the ball.
+            normal = jax.random.normal(key, (n + 1, n + 2), units.dtype)
+            inside = normal[:, :n] / jnp.sqrt(jnp.sum(normal**2, axis=1))[:, None]
+            offsets = put(inside, 0, method.blocked)
         points = ledger.x[None, :] + offsets * widths[None, :]
         ledger, samples = _sample(problem, ledger, method.samples, points, widths)
         x, fun, gradients = ledger.x, ledger.fun, ledger.nfev - before.nfev

@@ -29,6 +29,7 @@ class Subgradient(Solver):
 
     It is slow, and at a kink it cannot tell that it has arrived: it then ends `STALLED` at its best
     point, unless it knows the `target`. Use it as a baseline, and `Bundle` to solve.
+    `GradientSampling(random=False)` steps against the subgradient of least norm.
 
     Attributes:
         initial_step: The first step's length; by default a tenth of the start's norm. It is halved

@@ -5,6 +5,7 @@ import pytest
 
 import jaxopt_fr as jo
 from jaxopt_fr import solvers as S
+from tests.support import kinked
 from tests.support.problems import close
 
 pytestmark = pytest.mark.exhaustive
@@ -43,3 +44,29 @@ def test_a_peak_where_a_mix_of_gradients_vanishes_is_left():
         )
         assert found.success
         close(found.fun, least, 1e-7)
+
+
+def test_the_subgradient_of_least_norm_follows_a_kink():
+    """On the kink x₀ = x₁ each piece's gradient leads uphill, and their shortest mix is (1, 1)."""
+
+    def cost(x, floor):
+        return 10 * jnp.abs(x[0] - x[1]) + jnp.abs(x[0] + x[1] - floor)
+
+    def solution(floor, key):
+        solver = S.GradientSampling(key, random=False)
+        found = jo.minimize(cost, np.array([5.0, 5]), (floor,), solver=solver)
+        return found.x, found
+
+    slopes, found = jax.vmap(jax.jacrev(solution, has_aux=True))(np.ones(2), np.arange(2))
+    assert found.success.all() and found.nfev[0] == found.nfev[1]
+    assert np.all(found.njev <= found.nit)
+    close(found.x, np.full((2, 2), 0.5), 1e-6)
+    close(slopes, np.full((2, 2), 0.5), 1e-5)
+
+
+@pytest.mark.parametrize("shape", ["smooth", "sum", "maximum"])
+def test_the_subgradient_of_least_norm_on_generated_kinks(shape):
+    ends = [kinked.solve(S.GradientSampling(random=False), shape, 4, seed) for seed in range(20)]
+    assert all(error <= 1 for success, error in ends if success), ends
+    # Without random gradients it can stall where many kinks meet, and must then say so.
+    assert sum(success for success, _ in ends) > len(ends) * 3 / 4, ends
