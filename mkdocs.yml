@@ -33,5 +33,6 @@ nav:
   - migrating.md
   - performance.md
   - architecture.md
+  - methods.md
   - french.md
   - api.md

@@ -7,7 +7,7 @@ from jax import Array
 
 from ...core.convergence.kkt import variable_sizes
 from ...core.convergence.lengths import default_tolerance, probing_length, rounding
-from ...core.implicit.conditions import Pieces
+from ...core.implicit.kinks import Pieces
 from ...core.problem import Problem
 from ...core.solver import Solver, State
 from ...core.status import ending

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ...aliases import Key, Scalar
 from ...core.convergence.lengths import rounding
-from ...core.implicit.conditions import Pieces
+from ...core.implicit.kinks import Pieces
 from ...core.problem import Problem
 from ...core.solver import State
 from ...core.status import Status
@@ -91,7 +91,8 @@ class GradientSampling(LocalSearch):
         max_evaluations: The most values of f to ask for, with or without a gradient.
         random: With False an iteration takes one gradient: at x after a step, and otherwise just
             past the kink that stopped the last one. This is steepest descent against the
-            subgradient of least norm, with the subdifferential built up from inside.
+            subgradient of least norm, with the subdifferential built up from inside. It stalls more
+            often where many kinks meet.
 
     References:
         Burke, Lewis and Overton (2005), A robust gradient sampling algorithm for nonsmooth,

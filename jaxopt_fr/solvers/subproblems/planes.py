@@ -5,7 +5,7 @@ from jax import Array
 
 from ...aliases import Scalar
 from ...core.convergence.lengths import default_tolerance
-from ...core.implicit.conditions import Pieces
+from ...core.implicit.kinks import Pieces
 from ...linalg.basics import divide, largest, matmul
 from .quadratic_program import Rows, nearest_point, with_box
 
