@@ -19,7 +19,16 @@ GENERATED = [
     "qcqp",
     "control",
 ]
-FROM_FILES = ["nist", "kinetics", "cutest", "integer", "sparse_programs", "standards", "published"]
+FROM_FILES = [
+    "nist",
+    "kinetics",
+    "cutest",
+    "integer",
+    "sparse_programs",
+    "standards",
+    "published",
+    "derivative_free",
+]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(GENERATED + FROM_FILES))

@@ -52,11 +52,11 @@ def calls_until(values, target):
     return reached[0] + 1 if reached.size else np.inf
 
 
-def scipy_values(fun, x0, method, budget):
+def cobyqa_values(fun, x0, budget):
     simulator = simulator_of(len(x0))
     simulator.pose(fun)
-    tight = {"final_tr_radius": 1e-10} if method == "COBYQA" else {"xatol": 0, "fatol": 0}
-    scipy.optimize.minimize(simulator, x0, method=method, options={"maxfev": budget, **tight})
+    options = {"maxfev": budget, "final_tr_radius": 1e-10}
+    scipy.optimize.minimize(simulator, x0, method="COBYQA", options=options)
     return simulator.values[:budget]
 
 
@@ -75,7 +75,7 @@ def solved(case, values):
 def cutest(folder):
     methods = {
         "`NEWUOA`": lambda f, x0, most: our_values(f, x0, S.NEWUOA(max_evaluations=most))[0],
-        "SciPy's COBYQA": lambda f, x0, most: scipy_values(f, x0, "COBYQA", most),
+        "SciPy's COBYQA": cobyqa_values,
     }
     cases, rows = small_cases(folder), []
     for name, method in methods.items():
@@ -88,16 +88,45 @@ def cutest(folder):
     )
 
 
-def valleys(n, rng):
-    """Rotated functions whose Hessians have a condition number of a million, and Rosenbrock's."""
-    rotation, first = np.linalg.qr(rng.normal(size=(n, n)))[0], np.arange(n) == 0
-    spectra = {
-        "ellipsoid": np.logspace(0, 6, n),
-        "cigar": np.where(first, 1, 1e6),
-        "discus": np.where(first, 1e6, 1),
+def traced_calls(fun, x0, args, solver, target):
+    """The least `max_evaluations` that reaches the target, to 1%, and the result with no limit.
+
+    For a cheap f, these few solves are much faster than one that is counted on the host.
+    """
+
+    def solve(limit):
+        limited = solver.replace(max_evaluations=limit)
+        return jax.device_get(jo.minimize(fun, x0, args, solver=limited))
+
+    found = solve(10**9)
+    if not found.fun <= target:
+        return np.inf, found
+    few, enough = 0, int(found.nfev)
+    while enough - few > 1 + enough / 100:
+        middle = (few + enough) // 2
+        few, enough = (few, middle) if solve(middle).fun <= target else (middle, enough)
+    return enough, found
+
+
+def valley(x, rotation, spectrum, curved):
+    """A rotated quadratic with these curvatures, plus `curved` times Rosenbrock's function."""
+    z, d = rotation @ x, rotation @ (x - 1)
+    return spectrum @ d**2 + curved * (100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2).sum()
+
+
+def valleys(n):
+    """The quadratics have a condition number of a million."""
+    first = np.arange(n) == 0
+    return {
+        "ellipsoid": (np.logspace(0, 6, n), 0.0),
+        "cigar": (np.where(first, 1, 1e6), 0.0),
+        "discus": (np.where(first, 1e6, 1), 0.0),
+        "Rosenbrock": (np.zeros(n), 1.0),
     }
-    bowls = {name: lambda x, s=s: s @ (rotation @ (x - 1)) ** 2 for name, s in spectra.items()}
-    return bowls | {"Rosenbrock": lambda x: scipy.optimize.rosen(rotation @ x)}
+
+
+def rotation_of(n, key):
+    return np.linalg.qr(np.random.default_rng(key).normal(size=(n, n)))[0]
 
 
 def cma_calls(fun, x0, sigma, seed, target):
@@ -115,13 +144,13 @@ def cma_calls(fun, x0, sigma, seed, target):
 def evolution(sizes=(5, 10, 20), keys=3, target=1e-8):
     rows = []
     for n in sizes:
-        for name in valleys(n, np.random.default_rng(0)):
-            counts = []
+        for name, shape in valleys(n).items():
+            counts, x0 = [], np.zeros(n)
             for key in range(keys):
-                fun, x0 = valleys(n, np.random.default_rng(key))[name], np.zeros(n)
-                values, _ = our_values(fun, x0, S.CMAES(key))
-                peer = cma_calls(fun, x0, 0.3, key, target)
-                counts.append([calls_until(values, target), len(values), peer])
+                args = rotation_of(n, key), *shape
+                calls, found = traced_calls(valley, x0, args, S.CMAES(key), target)
+                peer = cma_calls(lambda x, args=args: valley(x, *args), x0, 0.3, key, target)
+                counts.append([calls, found.nfev, peer])
             ours, whole, peer = np.median(counts, axis=0)
             ratios = f"{ours / peer:.2f}", f"{whole / peer:.2f}"
             rows.append([f"{name}, {n}", f"{ours:g}", f"{peer:g}", *ratios])
@@ -141,12 +170,12 @@ def network(points, values, known, key):
     """One hidden layer with random weights, whose output is fitted by ridge regression."""
     weights = jax.random.normal(key, (points.shape[1] + 1, 60), points.dtype)
 
-    def hidden(rows):
+    def layer(rows):
         return jnp.tanh(4 * (rows - 0.5) @ weights[1:] + weights[0])
 
-    features = hidden(points) * known[:, None]
+    features = layer(points) * known[:, None]
     output = jnp.linalg.solve(features.T @ features + 1e-4 * jnp.eye(60), features.T @ values)
-    return lambda rows: hidden(rows) @ output
+    return lambda rows: layer(rows) @ output
 
 
 def response_surfaces():
@@ -167,15 +196,12 @@ def response_surfaces():
     )
 
 
-def hidden_problems(n, rng):
-    """Functions that are NaN past an edge, start at zero, and have their least value, −1, on it."""
-    rotation, slopes = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.uniform(0.2, 1, n)
-
-    def wedge(x):
-        inside = rotation @ x + 1
-        return slopes @ inside / slopes.sum() - 1 if inside.min() >= 0 else np.nan
-
-    return {"ball": lambda x: rotation[0] @ x if x @ x <= 1 else np.nan, "wedge": wedge}
+def hidden(x, rotation, slopes, is_ball, library=jnp):
+    """NaN outside a ball or a wedge of n planes. The least value, −1, is on the edge."""
+    inside = rotation @ x + 1
+    ball = library.where(x @ x <= 1, rotation[0] @ x, np.nan)
+    wedge = library.where(inside.min() >= 0, slopes @ inside / slopes.sum() - 1, np.nan)
+    return library.where(is_ball, ball, wedge)
 
 
 def hidden_constraints(sizes=(2, 6), keys=10, target=-1 + 1e-4):
@@ -183,15 +209,20 @@ def hidden_constraints(sizes=(2, 6), keys=10, target=-1 + 1e-4):
     for n, name in itertools.product(sizes, ["ball", "wedge"]):
         counts, x0 = [], np.zeros(n)
         for key in range(keys):
-            fun = hidden_problems(n, np.random.default_rng(key))[name]
-            values, found = our_values(fun, x0, S.MADS())
-            peer = scipy_values(fun, x0, "Nelder-Mead", 1000 * n)
-            ours = calls_until(values, target), len(values), found.success
-            counts.append([*ours, calls_until(peer, target)])
+            slopes = np.random.default_rng(key).uniform(0.2, 1, n)
+            args = rotation_of(n, key), slopes, np.array(name == "ball")
+            calls, found = traced_calls(hidden, x0, args, S.MADS(), target)
+            peer = scipy.optimize.minimize(
+                lambda x, args=args: np.nan_to_num(hidden(x, *args, np), nan=np.inf),
+                x0,
+                method="Nelder-Mead",
+                options={"maxfev": 1000 * n, "xatol": 1e-9, "fatol": 1e-9, "adaptive": True},
+            )
+            counts.append([calls, found.nfev, found.success, peer.fun <= target])
         near, whole, success, peer = np.array(counts).T
         claims = np.sum((success > 0) & (near < np.inf)), np.sum((success > 0) & (near == np.inf))
         calls = f"{np.median(near):g}", f"{np.median(whole):g}"
-        rows.append([f"{name}, {n}", *claims, *calls, np.sum(peer < np.inf)])
+        rows.append([f"{name}, {n}", *claims, *calls, f"{peer.sum():g}"])
     table(
         f"MADS on {keys} rotations of a hidden constraint: median calls",
         ["edge", "solved", "false successes", "until 1e-4", "whole solve", "SciPy's Nelder–Mead"],
