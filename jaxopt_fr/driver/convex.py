@@ -35,7 +35,7 @@ from ..linalg.matrices import Matrix, is_sparse
 from ..linalg.sparse.matrix import Sparse
 from ..solvers.constrained.interior_point import InteriorPoint
 from ..solvers.convex.cone_program import ConeProgram, ConvexSolver
-from ..solvers.convex.conic import solve_program
+from ..solvers.convex.conic import is_brief, solve_program
 from ..solvers.convex.homogeneous import Homogeneous
 from ..solvers.convex.matrix_free import solve_by_products
 from ..solvers.convex.simplex import Simplex
@@ -121,7 +121,11 @@ def _bounded_variables(side: Any) -> Any:
     return np.flatnonzero(finite).astype(np.int32)
 
 
-@partial(compiled, static_argnames=("given", "active_first", "fast"))
+def _is_brief(data: _Polyhedron, *_: Any, **__: Any) -> bool:
+    return is_brief(data.P, data.blocks, sum(map(len, data.bounded)))
+
+
+@partial(compiled, static_argnames=("given", "active_first", "fast"), is_brief=_is_brief)
 def _solve_polyhedron(
     data: _Polyhedron,
     method: ConvexSolver,

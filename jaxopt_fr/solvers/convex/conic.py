@@ -1,7 +1,8 @@
 """The solve of a convex program: scale, run, polish, refine, and attach derivatives."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +22,7 @@ from ...linalg.basics import (
     only_if,
     select,
 )
-from ...linalg.matrices import entries, entrywise, scaled
+from ...linalg.matrices import Matrix, entries, entrywise, is_sparse, scaled
 from ...linalg.sparse import ldl
 from ...tracing.batching import execute
 from ...tracing.compiling import compiled
@@ -35,6 +36,8 @@ from .sensitivity import Solution, conditions
 
 # Each gains four digits, so these span a limit of 1e30 that is active beside rows of size one.
 _REFINEMENTS = 8
+# Up to these sizes, unoptimised code adds less than a millisecond to an iteration.
+_BRIEF_ENTRIES, _BRIEF_FACTORIZATION = 10_000, 150_000
 
 
 class _Answer(NamedTuple):
@@ -57,7 +60,19 @@ class _Round(NamedTuple):
     nfev: Array
 
 
-@partial(compiled, static_argnames=("active_first", "fast"))
+def is_brief(P: Matrix, blocks: Sequence[Matrix], bounds: int = 0) -> bool:
+    """Whether optimised code would save a solve only milliseconds, and take seconds to compile."""
+    n, m = P.shape[0], bounds + sum(block.shape[0] for block in blocks)
+    if is_sparse(P):
+        return n + m + sum(entries(matrix).size for matrix in (P, *blocks)) <= _BRIEF_ENTRIES
+    return n**2 * (n + m) <= _BRIEF_FACTORIZATION
+
+
+def _is_brief(program: ConeProgram, *_: Any, **__: Any) -> bool:
+    return not program.blocks and is_brief(program.P, [program.A])
+
+
+@partial(compiled, static_argnames=("active_first", "fast"), is_brief=_is_brief)
 def solve_program(
     program: ConeProgram,
     solver: ConvexSolver,
