@@ -25,6 +25,11 @@ class Sparsity(Record):
     hessian: Any
     of_residuals: bool = static(default=False)
 
+    @property
+    def products(self) -> int:
+        """How many products give both matrices."""
+        return sum(c.count + c.dense_rows.size for c in (self.jacobian, self.hessian) if c)
+
 
 def sparse_jacobian(problem: Any, function: Function, x: Array) -> tuple[Array, Sparse]:
     """The value and the Jacobian of the constraints, the residuals, or a function like them.

@@ -34,6 +34,8 @@ from ..tracing.steep import refusing_steep
 DIRECT_LIMIT = 24
 # Newton's method and its kin end in about this many iterations.
 _NEWTON_ITERATIONS = 20
+# What an iteration of a sparse method does for each variable, besides calling the functions.
+_SPARSE_OPERATIONS = 200
 
 
 class Task(Record):
@@ -229,6 +231,10 @@ def in_user_terms(task: Task, result: Result, layout: Layout) -> Result:
 def is_brief(task: Task, solver: Solver, x0: Array, *_: Any) -> bool:
     """Whether one solve is over before optimised code could make a difference."""
     n, newton = x0.shape[-1], solver.order == 2 or solver.needs_residuals or task.kind == "root"
+    if task.sparsity is not None:
+        # An iteration already waits about a millisecond for the host's factorizations.
+        calls = task.sparsity.products * sum(f.program.operations for f in task.functions)
+        return calls + _SPARSE_OPERATIONS * n <= 2 * BRIEF_OPERATIONS
     derivatives = (n + 1) * sum(f.program.operations for f in task.functions)
     return newton and _NEWTON_ITERATIONS * (derivatives + n**3) <= BRIEF_OPERATIONS
 
