@@ -42,7 +42,8 @@ def minimize(
         x0: The start, as an array or a pytree. It sets the precision.
         args: Further arguments of `fun`, `eq` and `ineq`.
         solver: One of `jo.solvers`. The default is a trust region on the exact Hessian up to 200
-            variables and `LBFGS` beyond, `SQP` with constraints, and `FISTA` with `prox`.
+            variables and `LBFGS` beyond, `SQP` with constraints, and `FISTA` with `prox`. A large
+            constrained problem gets `InteriorPoint` if its derivatives are found to be sparse.
         bounds: `(lower, upper)`, each a number or a pytree prefix of x0. None or ±inf is no bound,
             and equal bounds fix a variable. The function is never evaluated outside them.
         eq: A function whose outputs must be zero.
@@ -101,7 +102,8 @@ def least_squares(
     """Minimise ½‖r‖² for `r = residuals(x, *args)`, an array or a pytree.
 
     The default solver is `LevenbergMarquardt`, and the matrix-free `Steihaug` beyond 1,000
-    variables. Use it to fit a model, and `calibrate` if you also want error bars.
+    variables unless the Jacobian is found to be sparse. Use it to fit a model, and `calibrate` if
+    you also want error bars.
 
     Args:
         residuals: The function. A complex residual counts as its real and imaginary parts.

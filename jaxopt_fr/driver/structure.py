@@ -23,7 +23,6 @@ from ..linalg.sparse.detection import MOST_ENTRIES, detect
 from ..linalg.sparse.fill import DENSE_SPEED, MOST_WORK, work_of
 from ..solvers.constrained.interior_point import InteriorPoint
 from ..solvers.unconstrained.levenberg_marquardt import LevenbergMarquardt
-from ..tracing.linear_part import TooDenseError
 from ..tracing.program import Traced
 from ..tracing.record import is_concrete
 from .task import Task
@@ -118,11 +117,10 @@ def _examined(task: Task, x: Array, known: list[Any], of_residuals: bool) -> Str
 
         shapes = jax.eval_shape(lambda f, v: (f, rows(f, v), v, v), functions, x)
         try:
-            jaxpr = jax.make_jaxpr(product)(*shapes)
-            return detect(jaxpr, [*known, None, None], symmetric) or _DENSE
-        except TooDenseError:
-            return _DENSE
-        except Exception as error:  # An operation may be unknown to the detector in many ways.
+            return (
+                detect(jax.make_jaxpr(product)(*shapes), [*known, None, None], symmetric) or _DENSE
+            )
+        except Exception as error:  # What cannot be examined may still be solved as dense.
             return f"its sparsity could not be followed ({str(error).split('. ')[0][:100]})"
 
     jacobian = colouring(lambda given, _, v: rows(given, v), False)

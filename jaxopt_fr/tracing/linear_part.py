@@ -1,123 +1,152 @@
-"""The linear part of a derivative, in a form that a detector of sparsity can follow.
+"""The pattern of a derivative, from the jaxpr of its product with a direction.
 
 Linearising first makes custom rules count, and leaves few kinds of operation. All that computes
 the coefficients is then left out: each is either known now, as an index is, or may be anything.
 """
 
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
-from .jaxprs import as_function, is_jit, opened
+from .dependence import (
+    Dependence,
+    TooDenseError,
+    applied,
+    is_known,
+    is_moving,
+    stacked,
+    through,
+    union,
+)
+from .jaxprs import inner_jaxprs, opened, scan_sizes
 
-# The detector follows some ten million terms of a dense product in a second or two.
-_MOST_TERMS = 30_000_000
+# An equation takes up to half a millisecond to follow, and a scan is followed step by step.
+_MOST_EQUATIONS = 50_000
+# A loop of unknown length that spreads its dependences for this many steps is taken to be dense.
+_MOST_SPREADS = 64
+_CALLS = "jit", "pjit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"
 
 
-class TooDenseError(Exception):
-    """A product has more terms than a detector could follow."""
+def pattern_of(jaxpr: Any, known: Sequence[np.ndarray | None]) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and columns of all entries that can be nonzero. It may raise `TooDenseError`.
 
-
-class _Moving(NamedTuple):
-    """A value that depends on the direction. Beside it, None is unknown and an array is known."""
-
-    value: Array
-
-
-def linear_part(jaxpr: Any, known: Sequence[np.ndarray | None]) -> Callable[[Array, Array], Array]:
-    """`product(direction, anything)`, for a jaxpr that is linear in its last input.
-
-    `known` has the other inputs, or None for each that may change. The product has the structure
-    of the jaxpr but not its values: the scalar `anything` stands for every unknown coefficient.
+    The jaxpr is linear in its last input. `known` has the others, or None for each that may change.
     """
-
-    def product(direction: Array, anything: Array) -> Array:
-        (image,) = _follow(jaxpr, [*known, _Moving(direction)], anything)
-        return _filled(image, jaxpr.out_avals[0], anything)
-
-    return product
+    with jax.ensure_compile_time_eval():
+        (image,) = _follow(jaxpr, [*known, Dependence.of_direction(jaxpr.in_avals[-1].size)])
+    rows, columns = image.matrix.sorted_indices().nonzero() if is_moving(image) else ([], [])
+    return np.asarray(rows, np.int64), np.asarray(columns, np.int64)
 
 
-def _filled(value: Any, aval: Any, anything: Array) -> Any:
-    if value is None:
-        return lax.broadcast(anything.astype(aval.dtype), aval.shape)
-    return value.value if isinstance(value, _Moving) else value
-
-
-def _follow(closed: Any, inputs: Sequence[Any], anything: Array) -> list[Any]:
+def _follow(closed: Any, inputs: Sequence[Any]) -> list[Any]:
     jaxpr = opened(closed)
-    given = [None if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+    given = [None if isinstance(c, jax.core.Tracer) else c for c in getattr(closed, "consts", ())]
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*given, *inputs], strict=True))
+    last_use = {id(atom): eqn for eqn in jaxpr.eqns for atom in eqn.invars}
+    last_use |= dict.fromkeys(map(id, jaxpr.outvars))  # type: ignore[arg-type]
 
     def read(atom: Any) -> Any:
         return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
-        operands = list(map(read, eqn.invars))
-        if not (eqn.effects or any(v is None or isinstance(v, _Moving) for v in operands)):
-            with jax.ensure_compile_time_eval():
-                results = as_function(eqn)(*operands)
-        elif is_jit(eqn):
-            results = _follow(eqn.params["jaxpr"], operands, anything)
-        elif any(isinstance(v, _Moving) for v in operands):
-            results = list(map(_Moving, _simplified(eqn, operands, anything)))
-        else:
-            results = [None] * len(eqn.outvars)
-        values.update(zip(eqn.outvars, results, strict=True))
+        values.update(zip(eqn.outvars, _results(eqn, list(map(read, eqn.invars))), strict=True))
+        for atom in eqn.invars:
+            if last_use[id(atom)] is eqn and not isinstance(atom, Literal):
+                values.pop(atom, None)
     return list(map(read, jaxpr.outvars))
 
 
-def _simplified(eqn: JaxprEqn, operands: list[Any], anything: Array) -> Sequence[Array]:
-    """The results of an equation, or of simpler ones that depend on the same entries."""
+def _results(eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     name, params = eqn.primitive.name, eqn.params
-    args = [_filled(v, atom.aval, anything) for v, atom in zip(operands, eqn.invars, strict=True)]
-    output: Any = eqn.outvars[0].aval
-    if name == "dot_general":
-        (contracted, batched), sides = params["dimension_numbers"], list(enumerate(operands))
-        for side, matrix in sides:
-            fixed = not (matrix is None or isinstance(matrix, _Moving))
-            if fixed and matrix.ndim == 2 and args[1 - side].ndim == 1 and not batched[0]:
-                places = np.argwhere(np.asarray(matrix))
-                return [_sparse_product(places, contracted[side], args[1 - side], output)]
-        if output.size * math.prod(args[0].shape[i] for i in contracted[0]) > _MOST_TERMS:
-            raise TooDenseError
-    if name == "bcoo_dot_general" and args[1].shape[1:] == (2,) and args[2].ndim <= 2:
-        (across, down), batched = params["dimension_numbers"]
-        if len(across) == 1 and not batched[0] and not isinstance(operands[0], _Moving):
-            return [_sparse_product(args[1], across, jnp.moveaxis(args[2], down[0], 0), output)]
+    if not eqn.effects and all(map(is_known, operands)):
+        return applied(eqn, operands)
+    if name in _CALLS:
+        return _follow(inner_jaxprs(eqn)[0], operands)
+    sizes = scan_sizes(eqn) if name == "scan" and params["length"] else None
+    if not any(map(is_moving, operands)):
+        # A loop's counter is known even if all else in it is not, and may be an index later.
+        counts = sizes and any(_is_index(var) for var in eqn.outvars[sizes[1] :])
+        if not (counts and _is_short(eqn)):
+            return [None] * len(eqn.outvars)
+    if sizes:
+        return _scanned(eqn, operands, *sizes)
+    if name == "optimization_barrier":
+        return operands
+    if name == "cond":
+        ends = zip(*(_follow(branch, operands[1:]) for branch in params["branches"]), strict=True)
+        return [union(end, shape) for end, shape in zip(ends, _shapes(eqn.outvars), strict=True)]
     if name == "while":
         first, count = params["cond_nconsts"], params["body_nconsts"]
-        body, fixed_part = jaxpr_as_fun(params["body_jaxpr"]), args[first : first + count]
-        return _closure(lambda carry: body(*fixed_part, *carry), args[first + count :])
-    if name == "custom_linear_solve":
+        fixed, start = operands[first : first + count], operands[first + count :]
+        return _closure(lambda carry: _follow(params["body_jaxpr"], fixed + carry), start, eqn)
+    if name == "custom_linear_solve" and not any(
+        map(is_moving, operands[: sum(params["const_lengths"])])
+    ):
         # An inverse is a polynomial in its matrix.
-        count, matvec = params["const_lengths"], jaxpr_as_fun(params["jaxprs"].matvec)
-        return _closure(lambda v: matvec(*args[: count.matvec], *v), args[sum(count) :])
-    if name == "triangular_solve":
-        axis = -2 if params["left_side"] else -1
-        return [jnp.broadcast_to(jnp.sum(args[1], axis, keepdims=True), output.shape)]
-    if name == "optimization_barrier":
-        return args
-    return as_function(eqn)(*args)
+        count, matvec = params["const_lengths"], params["jaxprs"].matvec
+        fixed, start = operands[: count.matvec], operands[sum(count) :]
+        if len(start) == len(eqn.outvars):
+            return _closure(lambda carry: _follow(matvec, fixed + carry), start, eqn)
+    return through(eqn, operands)
 
 
-def _sparse_product(places: Any, contracted: Sequence[int], x: Array, output: Any) -> Array:
-    if isinstance(places, jax.core.Tracer) or len(places) > _MOST_TERMS // 30:
+def _shapes(atoms: Sequence[Any]) -> list[tuple[int, ...]]:
+    return [atom.aval.shape for atom in atoms]
+
+
+def _is_index(var: Any) -> bool:
+    return jax.dtypes.issubdtype(var.aval.dtype, np.integer)
+
+
+def _is_short(scan: JaxprEqn) -> bool:
+    return scan.params["length"] * len(opened(scan.params["jaxpr"]).eqns) <= _MOST_EQUATIONS
+
+
+def _closure(step: Callable[[list[Any]], list[Any]], start: list[Any], eqn: JaxprEqn) -> list[Any]:
+    """All that any number of steps could depend on."""
+
+    def count(values: list[Any]) -> int:
+        return sum(value.matrix.nnz for value in values if is_moving(value))
+
+    carry = [value if is_moving(value) else None for value in start]
+    for _ in range(_MOST_SPREADS):
+        parts = zip(carry, step(carry), _shapes(eqn.outvars), strict=True)
+        before, carry = carry, [union([old, new], shape) for old, new, shape in parts]
+        if count(carry) == count(before):
+            return carry
+    raise TooDenseError
+
+
+def _scanned(eqn: JaxprEqn, operands: list[Any], constants: int, carried: int) -> list[Any]:
+    body, length, split = eqn.params["jaxpr"], eqn.params["length"], constants + carried
+    if not carried and not eqn.effects:
+        axes = [None] * constants + [0] * (len(operands) - constants)
+        mapped = jax.make_jaxpr(jax.vmap(jaxpr_as_fun(body), axes, axis_size=length))
+        return _follow(mapped(*(atom.aval for atom in eqn.invars)), operands)
+    if not _is_short(eqn):
         raise TooDenseError
-    sources, targets = (np.asarray(places)[:, i] for i in (contracted[0], 1 - contracted[0]))
-    inside = (sources < len(x)) & (targets < output.shape[0])
-    total = jnp.zeros(output.shape, output.dtype)
-    trusted: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    terms = x.at[sources[inside]].get(**trusted).astype(output.dtype)
-    return total.at[targets[inside]].add(terms, **trusted)
 
+    def part(value: Any, step: int) -> Any:
+        if not is_moving(value):
+            return None if value is None else np.asarray(value)[step]
+        size = value.matrix.shape[0] // length
+        return Dependence(value.matrix[step * size : (step + 1) * size], value.shape[1:])
 
-def _closure(step: Callable[[list[Array]], list[Array]], start: list[Any]) -> list[Array]:
-    """A loop depends on all that any number of its steps could, whatever its condition."""
-    return lax.while_loop(lambda _: False, step, start)
+    carry, order, steps = operands[constants:split], -1 if eqn.params["reverse"] else 1, []
+    for step in range(length)[::order]:
+        found = _follow(
+            body, [*operands[:constants], *carry, *(part(v, step) for v in operands[split:])]
+        )
+        carry = found[:carried]
+        steps.append(found[carried:])
+
+    def joined(values: Sequence[Any], shape: tuple[int, ...]) -> Any:
+        if not any(map(is_moving, values)):
+            return np.stack(values) if all(map(is_known, values)) else None
+        whole, numbers = stacked(values, [shape[1:]] * length)
+        return whole.picked(np.stack(numbers))
+
+    return [*carry, *map(joined, zip(*steps[::order], strict=True), _shapes(eqn.outvars[carried:]))]

@@ -37,6 +37,14 @@ def targets(seed, count=1200):
     return np.where(points[:, :1] < 0, np.c_[points[:, 0] / 9, 1 + points[:, 1] ** 2], points)
 
 
+def test_a_state_constraint_costs_what_the_closed_form_says():
+    """Bryson and Denham's cost is 4 / (9·limit), and the mesh adds an error of order 1 / N²."""
+    for limit in (0.08, 1 / 9, 0.15):
+        found = ours(control_problems.bryson_denham(150, limit))
+        assert found.success
+        close(found.fun * limit, 4 / 9, 3e-4)
+
+
 @pytest.mark.slow
 def test_a_problem_too_large_to_be_dense_and_its_derivative():
     for seed in range(3):
@@ -68,6 +76,13 @@ def test_control_problems_reach_the_values_of_ipopt(name, value):
     found = ours(control_problems.PROBLEMS[name](2000))
     assert found.success
     close(found.fun, value, 2e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_final_cost_with_a_singular_arc_takes_few_steps():
+    found = ours(control_problems.rocket(2000))
+    assert found.success and found.nit < 60
+    close(found.fun, -1.012837)
 
 
 @pytest.mark.exhaustive

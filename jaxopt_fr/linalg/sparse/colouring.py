@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from ...tracing.record import Record, static
-from .extra import library
 from .matrix import Sparse
 
 # This many products are made side by side, which bounds the memory that they take.
@@ -38,10 +37,9 @@ class Colouring(Record):
         dense = _dense_rows(lengths)[0]
         rank = np.full(m, -1)
         rank[dense] = np.arange(dense.size)
-        thin, asdex = rank[rows] < 0, library("asdex")
-        colours, count = asdex.color_cols(
-            asdex.SparsityPattern.from_coo(rows[thin], columns[thin], shape)
-        )
+        thin = rank[rows] < 0
+        colours = _greedy_colours(rows[thin], columns[thin], shape)
+        count = colours.max() + 1
         sources = np.where(thin, colours[columns] * m + rows, count * m + rank[rows] * n + columns)
         parts = (part.astype(np.int32) for part in (rows, columns, sources, colours, dense))
         return cls(*parts, int(count), shape)  # type: ignore[call-arg]
@@ -69,6 +67,21 @@ def _products(product: Callable[[Array], Array], labels: Any, picks: Any, dtype:
 
     few = picks.size <= _BATCH
     return (jax.vmap(one)(picks) if few else lax.map(one, picks, batch_size=_BATCH)).reshape(-1)
+
+
+def _greedy_colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """Give each column the first colour that none of its rows has. A row's colours are its bits."""
+    ends = np.cumsum(np.bincount(columns, minlength=shape[1]))[:-1]
+    taken, colours = [0] * shape[0], []
+    for part in np.split(rows[np.argsort(columns, kind="stable")], ends):
+        own, used = part.tolist(), 0
+        for row in own:
+            used |= taken[row]
+        first_free = ~used & (used + 1)
+        for row in own:
+            taken[row] |= first_free
+        colours.append(first_free.bit_length() - 1)
+    return np.array(colours)
 
 
 def _dense_rows(lengths: np.ndarray) -> tuple[np.ndarray, int]:

@@ -3,22 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from ...tracing.linear_part import linear_part
+from ...tracing.dependence import TooDenseError
+from ...tracing.linear_part import pattern_of
 from .colouring import Colouring, least_products
-from .extra import library
 
-# Detection holds a Python set for each entry of each value, at some 100 bytes an element.
+# A solve holds some ten arrays with a number and two indices for each entry: 1.6 GB at this size.
 MOST_ENTRIES = 10_000_000
 # Above this share of nonzero entries, or of products for each column, dense algebra is faster.
 _MOST_DENSITY = 0.1
 # The products are held at once: this many numbers take 800 MB.
 _MOST_PRODUCT_ENTRIES = 100_000_000
-# The columns that are tried first, and how many of them may be dense by chance.
-_SAMPLES, _OUTLIERS = 48, 3
 
 
 def detect(jaxpr: Any, known: Sequence[np.ndarray | None], symmetric: bool) -> Colouring | None:
@@ -26,30 +22,13 @@ def detect(jaxpr: Any, known: Sequence[np.ndarray | None], symmetric: bool) -> C
 
     `known` has the other inputs, or None for each that may change.
     """
-    asdex, direction = library("asdex"), jaxpr.in_avals[-1]
-    product, (m, n) = linear_part(jaxpr, known), (jaxpr.out_avals[0].size, direction.size)
+    m, n = jaxpr.out_avals[0].size, jaxpr.in_avals[-1].size
     most = min(MOST_ENTRIES, _MOST_DENSITY * m * n + 4 * (m + n))
-
-    def pattern(function: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-        shapes = (np.zeros(shape, direction.dtype) for shape in ((size,), ()))
-        found = asdex.jacobian_sparsity(function, *shapes)
-        return np.asarray(found.rows, np.int64), np.asarray(found.cols, np.int64)
-
-    # A dense derivative would take quadratic time and memory to find, so a sample goes first.
-    picks = np.sort(np.random.default_rng(0).permutation(n)[:_SAMPLES])
-    gaps = np.diff(picks, prepend=-1) - 1
-
-    def sampled(v: Array, anything: Array) -> Array:
-        parts = [lax.pad(v[i : i + 1], anything, [(gap, 0, 0)]) for i, gap in enumerate(gaps)]
-        return product(
-            lax.pad(jnp.concatenate(parts), anything, [(0, n - 1 - picks[-1], 0)]), anything
-        )
-
-    columns = pattern(sampled, picks.size)[1]
-    if np.sort(np.bincount(columns, minlength=picks.size))[:-_OUTLIERS].mean() * n > most:
+    try:
+        rows, columns = pattern_of(jaxpr, known)
+    except TooDenseError:
         return None
-    rows, columns = pattern(product, n)
-    if symmetric:
+    if symmetric and rows.size <= most:
         rows, columns = np.divmod(np.unique(np.r_[rows * n + columns, columns * n + rows]), n)
     if rows.size > most or not _is_worth(least_products(rows), m, n):
         return None

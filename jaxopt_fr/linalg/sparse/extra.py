@@ -10,7 +10,7 @@ INSTALL = 'pip install "jaxopt_fr[sparse]"'
 
 @functools.cache
 def is_installed() -> bool:
-    return all(importlib.util.find_spec(name) for name in ("qdldl", "asdex"))
+    return all(importlib.util.find_spec(name) for name in ("qdldl", "numba"))
 
 
 def library(name: str) -> ModuleType:

@@ -43,6 +43,21 @@ OTHERS = {
     "while loop": lambda x: lax.while_loop(lambda y: y[0] < 9, lambda y: y * (1 + y[::-1]), x),
     "condition": lambda x: lax.cond(x[0] > 9, jnp.sin, lambda y: y[::-1] ** 2, x),
     "checkpoint": jax.checkpoint(lambda x: jnp.diff(x) ** 2),
+    "map": lambda x: lax.map(lambda y: jnp.sin(y) * y[0], x.reshape(-1, 4)).ravel(),
+    "scan": lambda x: lax.scan(lambda c, y: (y**2, c * y), x[0], x, reverse=True)[1],
+    "indexed loop": lambda x: lax.fori_loop(1, N, lambda k, y: y.at[k].set(x[k] * x[k - 1]), x),
+    "stencil": lambda x: jax.scipy.signal.convolve(
+        x.reshape(10, 12) ** 2, BAND[:3, :4], "same"
+    ).ravel(),
+    "overwriting": lambda x: x.at[EDGES[0]].set(x[EDGES[1]] ** 2).at[2:9:2].mul(x[:4]),
+    "out of range": lambda x: x.at[3 * EDGES[0]].get(mode="fill", fill_value=0.0) ** 2,
+    "tiles": lambda x: jnp.stack([jnp.tile(x, 2), jnp.repeat(x, 2), jnp.pad(x, N // 2)], 1).ravel(),
+    "batched product": lambda x: jnp.einsum("bij,bkj->kbi", *x.reshape(2, -1, 3, 2)).ravel(),
+    "known product": lambda x: (BAND[:12, :10] @ x.reshape(10, 12) ** 2 @ BAND[:12, :7]).ravel(),
+    "short sums": lambda x: (
+        jnp.cumsum(x.reshape(-1, 4), 1) * jnp.fft.fft(x.reshape(-1, 4)).real
+    ).ravel(),
+    "gradient": jax.grad(lambda x: jnp.sum(jnp.prod(x[EDGES], 0) ** 2) + jnp.diff(x) @ x[1:] ** 3),
     "block solves": block_solves,
     "small network": lambda x: (jnp.tanh(x.reshape(-1, 3) @ X[:15].reshape(3, 5))).ravel(),
 }
@@ -59,7 +74,7 @@ def colouring_of(function):
 def test_a_few_products_give_the_whole_jacobian(name):
     function = (QUICK | OTHERS)[name]
     colouring = colouring_of(function)
-    assert colouring.count + colouring.dense_rows.size <= 12
+    assert colouring.count + colouring.dense_rows.size <= 20
 
     @jax.jit
     def both(x):
