@@ -27,6 +27,7 @@ FROM_FILES = [
     "sparse_programs",
     "standards",
     "published",
+    "calibrations",
     "derivative_free",
 ]
 

@@ -99,4 +99,4 @@ def calibration(path, starts, budget):
         values.append(np.inf if value is None else float(value))
         if time.process_time() - began > budget:
             break
-    return values, time.process_time() - began
+    return {"values": values, "seconds": time.process_time() - began}
