@@ -20,20 +20,23 @@ from ..tracing.directions import along_directions
 from ..tracing.forward_form import with_forward_form
 from .adjoint import pull_back
 from .cursor import Run
+from .groups import in_groups, is_worth_grouping
 from .marching import Outcome, integrate
 from .system import System, irregular
 
 # The adjoint costs about as much as this many directions: its steering, its replay and its
 # backward pass. The Jacobian that they give must also fit in this many entries.
 _MOST_COLUMNS, _MOST_JACOBIAN_ENTRIES = 16, 1 << 22
-# Beyond this many states, a batch in lockstep would hold too many dense Jacobians at once.
-_LOCKSTEP_STATES = 256
+# Beyond this many states, a batch in lockstep would hold too many dense Jacobians at once. On a
+# CPU it gains nothing from the first size that calls LAPACK, and waits for its slowest member.
+_LOCKSTEP_STATES, _LOCKSTEP_STATES_ON_CPU = 256, 64
 
 
 def differentiable_outcome(system: System, fast: bool) -> Outcome:
     leaves, structure = jax.tree.flatten(system)
     count, size = len(leaves), system.ts.size * system.y0.size
-    large = system.y0.size > _LOCKSTEP_STATES and not system.methods[-1].is_explicit
+    most = _LOCKSTEP_STATES_ON_CPU if jax.default_backend() == "cpu" else _LOCKSTEP_STATES
+    large = system.y0.size > most and not system.methods[-1].is_explicit
     run = partial(execute, fast=fast, in_turn=large)
 
     def as_unit(function: Callable[..., Arrays], *args: Array) -> Arrays:
@@ -49,10 +52,16 @@ def differentiable_outcome(system: System, fast: bool) -> Outcome:
         return list(integrate(Run(partial(jax.tree.unflatten, structure), list(values)))[0])
 
     def with_tangents(moving: Moving, held: Arrays, blocks: Arrays) -> tuple[Arrays, Arrays]:
-        def both(*args: Array) -> Arrays:
-            return jax.tree.leaves(integrate(pose(moving, args[:count], list(args[count:]))))
+        def both(*args: Array, grouped: bool = False) -> Arrays:
+            def carry(directions: Arrays) -> Any:
+                return integrate(pose(moving, args[:count], directions))
 
-        found = as_unit(both, *held, *blocks)
+            directions = list(args[count:])
+            return jax.tree.leaves(in_groups(carry, directions) if grouped else carry(directions))
+
+        # A direction that is zero may still have a derivative, so that one takes them all.
+        found = run(partial(both, grouped=is_worth_grouping(blocks)), *held, *blocks)
+        found = differentiate_as(found, both, *held, *blocks)
         return found[: len(found) // 2], found[len(found) // 2 :]
 
     forward = jax.custom_jvp(lambda *values: run(values_alone, *values))
