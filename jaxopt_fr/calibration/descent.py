@@ -23,6 +23,7 @@ from ..tracing.record import Record, static
 from .likelihood.reading import finest_smoothing
 from .linearisation import Keeping, in_parameters
 from .study import Study
+from .tightening import Tightening, is_worth_loosening
 
 _HORIZONS = (1 / 8, 1 / 4, 1 / 2)
 # An early stage only has to reach the right valley.
@@ -42,9 +43,14 @@ def descend(study: Study, start: Array, review: Array | bool = True, keeps: bool
     coordinates, scoring = study.coordinates.replace(anchor=start), study.solver.needs_residuals
     task = study.task(start, scoring=scoring)
     solver: Any = study.solver
-    if keeps:
+    limits, loosens = study.limits, is_worth_loosening(study)
+    if keeps or loosens:
         solver = Keeping(solver, task.objective, study.likelihood.elapsed.size)  # type: ignore[arg-type]
-    found = search(task, solver, coordinates.encode(start), None, study.limits, review)
+    if loosens:
+        solver = Tightening(solver, limits.max_iter, coordinates.logged)
+    found = search(task, solver, coordinates.encode(start), None, limits, review)
+    if loosens and not keeps:
+        found = found.replace(aux=found.aux.sensitivity_data)
     found = study.form(scoring).reported(found, coordinates.guess)
     x = coordinates.decode(found.x)
     if task.lower is not None:

@@ -12,7 +12,7 @@ from jax import Array
 from ..core.problem import Function, Problem
 from ..core.result import Result
 from ..core.solver import Solver, State
-from ..linalg.basics import all_finite, epsilon, select
+from ..linalg.basics import all_finite, epsilon, matmul, select
 from ..solvers import LevenbergMarquardt
 from ..tracing.modes import jacobian_columns
 from ..tracing.program import Composed
@@ -40,11 +40,15 @@ class Kept(NamedTuple):
 
 def is_worth_keeping(study: Study, starts: int) -> bool:
     """Whether the model holds a loop such as an integrator's, and the search has its Jacobian."""
-    program = study.model.program
     entries = starts * sum(study.coordinates.free) * study.likelihood.elapsed.size
-    able = type(study.solver) is LevenbergMarquardt and study.direct and program.modes.forward
-    costly = program.operations == math.inf and not program.host_functions
-    return able and costly and entries <= _MOST_KEPT_ENTRIES
+    costly = study.model.program.operations == math.inf
+    return costly and can_keep(study) and entries <= _MOST_KEPT_ENTRIES
+
+
+def can_keep(study: Study) -> bool:
+    program = study.model.program
+    able = type(study.solver) is LevenbergMarquardt and study.direct
+    return able and not program.host_functions and program.modes.forward
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +67,7 @@ class Keeping(Solver):
     inner: LevenbergMarquardt
     objective: Composed
     count: int = static()
+    bend: Array | None = None
 
     restartable = True
     needs_residuals = True
@@ -90,10 +95,17 @@ class Keeping(Solver):
         values, columns = jacobian_columns(model, x)  # type: ignore[arg-type]
         chained = jax.vmap(lambda *moves: jax.jvp(residuals, (*values,), moves), 0, (None, 0))
         fields = {f.name: getattr(problem, f.name) for f in dataclasses.fields(problem) if f.init}
-        known = _Evaluated(**fields, known=chained(*columns))
+        known = _Evaluated(**fields, known=self._bent(*chained(*columns)))
         state = self.inner.step(known, state.replace(memory=memory))
         kept = select(jnp.all(state.x == x), Linearisation(x, values[0], columns[0]), kept)
         return state.replace(memory=(state.memory, kept))
+
+    def _bent(self, r: Array, columns: Array) -> tuple[Array, Array]:
+        """More residuals, all zero, that add `bend` times each slope to the curvature."""
+        if self.bend is None:
+            return r, columns
+        extra = jnp.diag(jnp.sqrt(self.bend * jnp.abs(matmul(columns, r))))
+        return jnp.pad(r, (0, len(extra))), jnp.concatenate([columns, extra], axis=1)
 
     def verify(self, problem: Problem, state: State) -> State:
         checked = self.inner.verify(problem, state.replace(memory=state.memory[0]))

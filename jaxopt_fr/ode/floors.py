@@ -16,6 +16,9 @@ _DEPTH = 1e-10
 _FOLLOWED_FOLDS = 200.0
 # Nothing is followed below this share of the largest state, or a front would be chased for ever.
 _ABYSS = 1e-40
+# A rough solve follows a state down to these shares of its own peak, and of the smallest state
+# that does not start at zero. That spares it the first instants and the long decays.
+_ROUGH_DEPTH, _ROUGH_START = 1e-3, 1e-4
 
 # A state is young while it grows faster than this power of its age. Squares are still resolved.
 _YOUNG_POWER = 2.5
@@ -38,7 +41,7 @@ _MOST_DOUBTS, _FAR = 12, 100.0
 
 def set_floors(run: Run, cursor: Cursor, control: Control, radius: Array) -> Control:
     """`radius` is the Jacobian's: a step that does not resolve it is never let off."""
-    system = run.system
+    system, rough = run.system, run.system.roughness > 0
     gap, resolved = cursor.next_output(system) - control.born, divide(_RESOLVED, radius, jnp.inf)
     least = 8 * system.resolution(cursor.now)
     short, shortest = (
@@ -49,10 +52,12 @@ def set_floors(run: Run, cursor: Cursor, control: Control, radius: Array) -> Con
         control = _for_states(system, cursor, control, short, shortest)
     else:
         control = control._replace(floor=jnp.broadcast_to(system.atol, control.floor.shape))
+    ignored = _ROUGH_DEPTH * control.peak + _ROUGH_START * smallest(jnp.abs(system.y0), 0.0)
+    control = control._replace(floor=control.floor + system.roughness * ignored)
     lenient = jnp.any(control.birth > 0)
     if cursor.tangent is not None:
         control = control._replace(sensitivities=_for_directions(run, cursor, control, shortest))
-        lenient = lenient | shortest
+        lenient = lenient | (shortest & ~rough)
     # What is let off for its birth is so for one step.
     return control._replace(countdown=jnp.where(lenient, 1, control.countdown))
 
@@ -107,6 +112,8 @@ def _for_directions(run: Run, cursor: Cursor, control: Control, shortest: Array)
 
     # A derivative that does not exist is left to show as NaN.
     let_off = ~jnp.isfinite(peak) | (shortest & ((peak == 0) | ~jnp.isfinite(tangent.slope)))
+    # A rough solve only needs the derivatives of the steps that it takes.
+    let_off = let_off | (run.system.roughness > 0)
     return Sensitivities(jnp.where(let_off, jnp.inf, floor), peak, doubts)
 
 

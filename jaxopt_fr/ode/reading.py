@@ -17,6 +17,7 @@ from ..inputs.trees import Layout, ravel
 from ..tracing.program import Traced
 from ..tracing.record import is_concrete
 from ..tracing.switches import Trait, find_switches
+from ..tracing.tolerances import loosenable
 from .algebraic import read_mass
 from .events import Event
 from .methods import FixedStep, Method
@@ -59,6 +60,7 @@ def read_system(
         method,
         *_tolerances(rtol, atol, layout),
         _step_limit(max_steps, method, schedule),
+        roughness=loosenable(np.zeros((), layout.dtype)),
         gives_up=max_steps is None,
         max_events=0 if listed is None else max_events,
         jump=jump,

@@ -73,6 +73,7 @@ class System(Record):
 
     A `method` of None switches between an explicit and a stiff one. An `atol` of None follows the
     size of each state. `gives_up` allows a solve to fail before a budget that it cannot meet.
+    `roughness` is zero, unless a search that is far from its end has set it to a loose tolerance.
     """
 
     rhs: Traced
@@ -80,10 +81,11 @@ class System(Record):
     t0: Array
     ts: Array
     method: Method | None
-    rtol: Any
+    asked_rtol: Any
     atol: Any
     max_steps: int = static()
     gives_up: bool = static()
+    roughness: Any
     max_events: int = static(default=0)
     sign: Array | None = None
     breaks: Array | None = None
@@ -92,6 +94,10 @@ class System(Record):
     events: Events | None = None
     mass: Mass = Mass()
     structure: Structure = static(default=None)
+
+    @property
+    def rtol(self) -> Array:
+        return jnp.maximum(self.asked_rtol, self.roughness)
 
     @property
     def methods(self) -> tuple[Method, ...]:

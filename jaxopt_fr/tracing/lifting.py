@@ -1,24 +1,27 @@
 """Turn the floats written in a program into inputs, so that new values reuse its compiled code."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
-from .jaxprs import opened
+from .jaxprs import call_of, is_jit, opened
 
 # Each lifted number is one more argument to dispatch, so a long unrolled program keeps its own.
 _MAX_LIFTED_NUMBERS = 64
+
+# Gives equations that read new variables, and the value of each of those.
+Lift = Callable[[Sequence[JaxprEqn]], tuple[list[JaxprEqn], dict[Var, Any]]]
 
 
 def lifted(closed: Any) -> tuple[Any, list[Any]]:
     """A jaxpr whose first inputs are the captured values and floats of this one, and those."""
     jaxpr = opened(closed)
-    eqns, numbers = _lift(jaxpr.eqns, nested=True)
+    eqns, numbers = _lift(jaxpr.eqns)
     if len(numbers) > _MAX_LIFTED_NUMBERS:
         eqns, numbers = _lift(jaxpr.eqns, nested=False)
     if len(numbers) > _MAX_LIFTED_NUMBERS:
@@ -29,7 +32,7 @@ def lifted(closed: Any) -> tuple[Any, list[Any]]:
     return ClosedJaxpr(body, []), [*closed.consts, *numbers.values()]
 
 
-def _lift(eqns: Sequence[JaxprEqn], nested: bool) -> tuple[list[JaxprEqn], dict[Var, Any]]:
+def _lift(eqns: Sequence[JaxprEqn], nested: bool = True) -> tuple[list[JaxprEqn], dict[Var, Any]]:
     """The equations with a new variable for each float, and the value of each of those."""
     numbers: dict[Var, Any] = {}
 
@@ -48,16 +51,33 @@ def _lift(eqns: Sequence[JaxprEqn], nested: bool) -> tuple[list[JaxprEqn], dict[
     changed = []
     for eqn in eqns:
         operands = [operand(eqn, i, atom) for i, atom in enumerate(eqn.invars)]
-        params = eqn.params
-        if nested and not eqn.effects and eqn.primitive.name in _THREADERS:
-            params, place, inner = _THREADERS[eqn.primitive.name](params)
-            for at, found in zip(place, inner, strict=True):
-                operands[at:at] = [variable(var.aval, value) for var, value in found.items()]
-        same = params is eqn.params and all(
-            a is b for a, b in zip(operands, eqn.invars, strict=True)
-        )
-        changed.append(eqn if same else eqn.replace(invars=operands, params=params))
+        if any(a is not b for a, b in zip(operands, eqn.invars, strict=True)):
+            eqn = eqn.replace(invars=operands)
+        changed.append(threaded(eqn, _lift, numbers) if nested and not is_jit(eqn) else eqn)
     return changed, numbers
+
+
+def threaded(eqn: JaxprEqn, lift: Lift, numbers: dict[Var, Any]) -> JaxprEqn:
+    """A loop, branch or call that takes what is lifted out of it, which joins `numbers`."""
+
+    def operands(found: dict[Var, Any]) -> list[Var]:
+        outer = {Var(var.aval): value for var, value in found.items()}
+        numbers.update(outer)
+        return list(outer)
+
+    if eqn.effects:
+        return eqn
+    if is_jit(eqn):
+        body, found = lift_body(eqn.params["jaxpr"], lift)
+        inputs = [*operands(found), *eqn.invars]
+        return call_of(jaxpr_as_fun(body), inputs, eqn.outvars) if found else eqn
+    if eqn.primitive.name not in _THREADERS:
+        return eqn
+    params, places, inner = _THREADERS[eqn.primitive.name](eqn.params, lift)
+    inputs = list(eqn.invars)
+    for at, found in zip(places, inner, strict=True):
+        inputs[at:at] = operands(found)
+    return eqn.replace(invars=inputs, params=params) if any(inner) else eqn
 
 
 def _with_first_inputs(body: Any, eqns: list[JaxprEqn], first: Sequence[Var]) -> Any:
@@ -68,8 +88,8 @@ def _with_first_inputs(body: Any, eqns: list[JaxprEqn], first: Sequence[Var]) ->
     return ClosedJaxpr(changed, body.consts)
 
 
-def _lift_body(body: Any) -> tuple[Any, dict[Var, Any]]:
-    eqns, numbers = _lift(opened(body).eqns, nested=True)
+def lift_body(body: Any, lift: Lift) -> tuple[Any, dict[Var, Any]]:
+    eqns, numbers = lift(opened(body).eqns)
     return (_with_first_inputs(body, eqns, list(numbers)) if numbers else body), numbers
 
 
@@ -77,8 +97,9 @@ def _lift_body(body: Any) -> tuple[Any, dict[Var, Any]]:
 _Threaded = tuple[dict[str, Any], list[int], list[dict[Var, Any]]]
 
 
-def _through_while(params: dict[str, Any]) -> _Threaded:
-    (test, tested), (body, used) = map(_lift_body, (params["cond_jaxpr"], params["body_jaxpr"]))
+def _through_while(params: dict[str, Any], lift: Lift) -> _Threaded:
+    test, tested = lift_body(params["cond_jaxpr"], lift)
+    body, used = lift_body(params["body_jaxpr"], lift)
     counts = params["cond_nconsts"] + len(tested), params["body_nconsts"] + len(used)
     changes = {
         "cond_jaxpr": test,
@@ -89,8 +110,8 @@ def _through_while(params: dict[str, Any]) -> _Threaded:
     return params | changes, [params["cond_nconsts"], 0], [used, tested]
 
 
-def _through_cond(params: dict[str, Any]) -> _Threaded:
-    parts = [_lift(opened(branch).eqns, nested=True) for branch in params["branches"]]
+def _through_cond(params: dict[str, Any], lift: Lift) -> _Threaded:
+    parts = [lift(opened(branch).eqns) for branch in params["branches"]]
     numbers = {var: value for _, found in parts for var, value in found.items()}
     branches = tuple(
         _with_first_inputs(branch, eqns, [v if v in own else Var(v.aval) for v in numbers])
@@ -99,8 +120,8 @@ def _through_cond(params: dict[str, Any]) -> _Threaded:
     return params | {"branches": branches}, [1], [numbers]
 
 
-def _through_scan(params: dict[str, Any]) -> _Threaded:
-    body, numbers = _lift_body(params["jaxpr"])
+def _through_scan(params: dict[str, Any], lift: Lift) -> _Threaded:
+    body, numbers = lift_body(params["jaxpr"], lift)
     if "num_consts" in params and "linear" not in params:
         changes = {"num_consts": params["num_consts"] + len(numbers)}
     elif numbers and hasattr(params.get("ft_in"), "unpack"):

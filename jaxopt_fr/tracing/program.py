@@ -34,6 +34,7 @@ from .modes import Modes, is_smooth, probe
 from .record import Record, static
 from .rolling import rolled
 from .singularities import has_poles, with_limits
+from .tolerances import with_floors
 from .workload import operations
 
 
@@ -117,6 +118,13 @@ class Program:
         """The arithmetic in one call, or infinity if that depends on the values."""
         return operations(self.jaxpr)
 
+    @_shared
+    def floored(self) -> "tuple[Program | None, list[Any]]":
+        """One whose first constants are floors under its tolerances, if it has any, and those."""
+        jaxpr, floors = with_floors(self.jaxpr)
+        count = self._constants + len(floors)
+        return Program(jaxpr, self.out_tree, count) if floors else None, floors
+
     @cached_property
     def length(self) -> int:
         """The equations that the compiler meets in one copy of it."""
@@ -163,6 +171,12 @@ class Traced(Record):
 
     def direct(self, *inputs: PyTree) -> PyTree:
         return self.program.direct(self.constants, *inputs)
+
+    def loosened(self, least: Array) -> "Traced":
+        """The same function, with no `loosenable` tolerance in it below `least`."""
+        program, floors = self.program.floored
+        floors = [jnp.asarray(least, floor.dtype) for floor in floors]
+        return self if program is None else Traced(program, [*floors, *self.constants])
 
     def as_written(self, *inputs: PyTree) -> PyTree:
         """The same call, with none of the library's rewritings."""

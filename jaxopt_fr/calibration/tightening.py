@@ -1,0 +1,95 @@
+"""Integrate roughly while the search is far from its end, in about a tenth of the steps.
+
+An integrator's mesh is locally constant in the parameters, so the rough model is smooth in pieces
+and has exact derivatives. Every descent begins and ends on the model as it was given.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..aliases import Scalar
+from ..core.convergence.accuracy import Point
+from ..core.problem import Problem
+from ..core.solver import Solver, State
+from ..core.status import Status, first_that_holds
+from ..linalg.basics import select
+from ..solvers import LevenbergMarquardt
+from .linearisation import Keeping, Kept, can_keep
+from .study import Study
+
+# A looser tolerance saves few more steps, and lets some stable models blow up.
+_ROUGH_RTOL = 1e-4
+# The relative distance to a solution at which the rough steps end, if their noise allows it.
+_NEAR = 1e-5
+# On a log scale, a rate that hardly matters has a curvature as large as its slope, which
+# Gauss–Newton drops. Putting this share of it back saves a third of the rough steps.
+_BEND = 0.1
+# The phases of a descent. In the last two, the next step evaluates a known point in earnest: where
+# the rough steps ended, or where they began if that proves to be lower.
+_FINE, _ROUGH, _ARRIVED, _MISLED = range(4)
+
+
+class _Memory(NamedTuple):
+    inner: Any
+    phase: Array
+    start: Point
+
+
+def is_worth_loosening(study: Study) -> bool:
+    return bool(study.model.program.floored[1]) and can_keep(study)
+
+
+class Tightening(Solver):
+    """The last tenth of the loop's `max_iter` is never rough. `logged` marks the log variables."""
+
+    inner: Keeping
+    max_iter: Scalar
+    logged: Any
+
+    restartable = True
+    needs_residuals = True
+    budget = LevenbergMarquardt.budget
+
+    @property
+    def exact_error(self) -> bool:
+        return True
+
+    def init(self, problem: Problem, x: Array) -> State:
+        state = self.inner.init(problem, x)
+        return state.replace(memory=_Memory(state.memory, jnp.int32(_FINE), state.point))
+
+    def step(self, problem: Problem, state: State) -> State:
+        (memory, phase, start), objective = state.memory, self.inner.objective
+        rough, again = phase == _ROUGH, phase >= _ARRIVED
+        model = objective.inner.loosened(jnp.where(rough, _ROUGH_RTOL, 0))
+        bend = jnp.where(self.logged & rough, _BEND, 0).astype(state.x.dtype)
+        inner = self.inner.replace(objective=objective.replace(inner=model), bend=bend)
+        anew = inner.init(problem, jnp.where(phase == _MISLED, start.x, state.x))
+        anew = anew.replace(origin=state.origin)
+        after = inner.step(problem, select(again, anew, state.replace(memory=memory)))
+        resumed = after.counted(state.nfev, state.njev).replace(origin=state.origin, nit=state.nit)
+        after = select(again, resumed, after)
+
+        far = (after.status == Status.RUNNING) & (after.error > _NEAR)
+        far = far & (after.nit < 0.9 * self.max_iter - 2)
+        lower = (after.fun <= start.fun) & (after.status != Status.NON_FINITE)
+        phase = jnp.where((phase == _ARRIVED) & ~lower, _MISLED, jnp.where(rough, _ARRIVED, _FINE))
+        phase = jnp.where((rough | state.fresh) & far, _ROUGH, phase).astype(jnp.int32)
+        start = select(state.fresh, after.point, start)
+        return after.replace(memory=_Memory(after.memory, phase, start))
+
+    def resume(self, problem: Problem, state: State) -> State:
+        """No stop stands that was judged on rough values."""
+        phase = state.memory.phase
+        status = first_that_holds((phase != _FINE, Status.RUNNING), otherwise=state.status)
+        phase = jnp.where(phase == _ROUGH, _ARRIVED, phase)
+        return state.replace(status=status, memory=state.memory._replace(phase=phase))
+
+    def verify(self, problem: Problem, state: State) -> State:
+        checked = self.inner.verify(problem, state.replace(memory=state.memory.inner))
+        return checked.replace(memory=state.memory)
+
+    def sensitivity_data(self, state: State) -> Kept:
+        return self.inner.sensitivity_data(state.replace(memory=state.memory.inner))
