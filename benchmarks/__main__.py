@@ -17,6 +17,7 @@ GENERATED = [
     "large",
     "programs",
     "qcqp",
+    "thesis_twin",
     "control",
 ]
 FROM_FILES = [
@@ -29,6 +30,7 @@ FROM_FILES = [
     "published",
     "calibrations",
     "derivative_free",
+    "thesis_radius",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -17,19 +17,25 @@ TWIN_STARTS = np.array(
 )
 
 
+def twin_path(p):
+    """A semi-implicit Lotka–Volterra scheme, at its 2,001 times."""
+
+    def step(state, _):
+        x, y = state
+        after = x / (1 - 0.05 * (p[2] - p[3] * y)), y / (1 - 0.05 * (p[4] * x - p[5]))
+        return after, jnp.stack(state)
+
+    return lax.scan(step, (p[0], p[1]), length=2001)[1]
+
+
+def twin_times(seed=0):
+    return np.sort(np.random.default_rng(seed).choice(2001, 40, replace=False))
+
+
 def twin_model(seed=0):
-    """A semi-implicit Lotka–Volterra scheme, observed at 40 of its 2,001 times."""
-    observed = np.sort(np.random.default_rng(seed).choice(2001, 40, replace=False))
-
-    def model(p):
-        def step(state, _):
-            x, y = state
-            after = x / (1 - 0.05 * (p[2] - p[3] * y)), y / (1 - 0.05 * (p[4] * x - p[5]))
-            return after, jnp.stack(state)
-
-        return lax.scan(step, (p[0], p[1]), length=2001)[1][observed]
-
-    return model
+    """The path at 40 of its times."""
+    observed = twin_times(seed)
+    return lambda p: twin_path(p)[observed]
 
 
 def twin_recovered(xs):

@@ -111,7 +111,7 @@ class MMA(ConstrainedSolver):
             here.fun,
             state.error,
             jnp.int32(0),
-            self.curvature and _stack(here.grad, here.jacobian),
+            None if self.curvature is None else _stack(here.grad, here.jacobian),
         )
         return state.replace(memory=memory)
 
