@@ -10,6 +10,7 @@ import jax
 
 GENERATED = [
     "speed",
+    "first_calls",
     "integrators",
     "scaling",
     "adjoint",

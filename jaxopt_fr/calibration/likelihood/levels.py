@@ -24,6 +24,7 @@ _MOST_STEPS = 400
 class _Search(NamedTuple):
     point: Array
     value: Array
+    slope: Array
     step: Array
     steps: Array
 
@@ -55,25 +56,28 @@ def most_likely(
     frozen, low, high = lax.stop_gradient(given), jnp.log(lowest), jnp.log(highest)
     eps = epsilon(start)
 
-    def value_and_slope(data: Any, point: Array) -> Array:
-        value, slope = jacobian_columns(lambda v: cost(data, jnp.exp(v)), point)
-        return jnp.append(slope, value)
+    def value_and_slope(data: Any, point: Array) -> Any:
+        return jacobian_columns(lambda v: cost(data, jnp.exp(v)), point)
 
     def examine(point: Array) -> tuple[Array, Array, Array, Array]:
-        both, columns = jacobian_columns(lambda v: value_and_slope(frozen, v), point)
-        slope = both[:-1]
+        (value, slope), (_, hessian) = jacobian_columns(lambda v: value_and_slope(frozen, v), point)
         free = ~(((point <= low) & (slope > 0)) | ((point >= high) & (slope < 0)))
-        return both[-1], jnp.where(free, slope, 0), free, restrict(columns[:, :-1], free, 1.0)
+        return value, jnp.where(free, slope, 0), free, restrict(hessian, free, 1.0)
 
     def advance(search: _Search) -> _Search:
         trial = jnp.clip(search.point + search.step, low, high)
         value, slope, _, hessian = examine(trial)
+        if trial.size == 1:
+            # On a line, slopes alone tell an overshoot, and they take far fewer logarithms.
+            value, fallen = jnp.ones_like(value), dot(search.slope + slope, search.step) <= 0
+        else:
+            fallen = value <= search.value + 8 * eps * jnp.abs(value)
         step = -solve_cholesky(positive_factor(hessian), slope)
         step = step * jnp.minimum(1, divide(_LONGEST_STEP, largest(step)))
         # A step that could gain no more than the cost's rounding is not worth testing.
         step = jnp.where(jnp.abs(dot(step, slope)) <= eps**1.5 * jnp.abs(value), 0, step)
-        accepted = (search.steps == 0) | (value <= search.value + 8 * eps * jnp.abs(value))
-        moved = _Search(trial, value, step, search.steps + 1)
+        accepted = (search.steps == 0) | fallen
+        moved = _Search(trial, value, slope, step, search.steps + 1)
         return select(accepted, moved, search._replace(step=search.step / 2, steps=moved.steps))
 
     def unfinished(search: _Search) -> Array:
@@ -82,12 +86,13 @@ def most_likely(
         return (search.steps == 0) | moving
 
     first = jnp.clip(jnp.log(start), low, high)
-    blank = _Search(first, jnp.zeros((), first.dtype), jnp.zeros_like(first), jnp.int32(0))
+    zeros = jnp.zeros_like(first)
+    blank = _Search(first, zeros[0], zeros, zeros, jnp.int32(0))
     found = lax.while_loop(unfinished, advance, blank)
     point = jnp.clip(found.point + found.step, low, high)
     point = lax.stop_gradient(jnp.where(found.steps < _MOST_STEPS, point, jnp.nan))
     if smooth:
         _, _, free, hessian = lax.stop_gradient(examine(point))
-        slope = jnp.where(free, value_and_slope(given, point)[:-1], 0)
+        slope = jnp.where(free, value_and_slope(given, point)[1], 0)
         point = point - solve_cholesky(positive_factor(hessian), slope - lax.stop_gradient(slope))
     return jnp.exp(point)
