@@ -32,7 +32,9 @@ def slope_scale(value: Array, hessian: np.ndarray, x: Array, least: float, tol: 
     """How much each slope changes over the variables' lengths, wherever their origin lies."""
     bends, sizes = np.abs(hessian), np.abs(x) + least
     over_width = np.sqrt(2 * np.abs(value) * np.diag(bends))
-    return np.minimum(bends @ sizes, over_width) + bends @ np.asarray(lone_length(sizes, x, tol))
+    return np.minimum(bends @ sizes, over_width) + bends @ np.asarray(
+        lone_length(jnp.asarray(sizes), x, tol)
+    )
 
 
 def require_dense(layout: Layout) -> None:

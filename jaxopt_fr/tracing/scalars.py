@@ -38,7 +38,8 @@ def _broadcast(x: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -
 
 
 def _slice(x: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return x[(*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)]
+    index: Any = *map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...
+    return x[index]
 
 
 # Those that only move entries about, as NumPy does it to an array of objects.

@@ -39,7 +39,7 @@ class Proposal(NamedTuple):
 class Detour(NamedTuple):
     """The corrections made to a step so far, and by how much it last fell short of the model."""
 
-    count: Array
+    corrections: Array
     shortfall: Array
 
 
@@ -127,15 +127,17 @@ class RegionSolver(Solver):
         if correcting is None:
             proposal = self.propose(problem, state, model)
         else:
-            reach = tried.length * _SHORTER ** detour.count.astype(before.dtype)
+            reach = tried.length * _SHORTER ** detour.corrections.astype(before.dtype)
             end = state.replace(x=sample.x, fun=sample.fun, grad=sample.grad, step_size=reach)
             proposal = self.propose(problem, select(correcting, end, state), beyond)
             proposal = select(correcting, tried._replace(x=proposal.x), proposal)
             state = state.replace(step_size=jnp.where(correcting, before, state.step_size))
         proposal = proposal._replace(accuracy=proposal.accuracy.as_arrays())
 
-        stuck = _is_stuck(state, proposal, tried, accepted, self.exact_error) & (detour.count == 0)
-        grew = (radius > _GROWN * before) | (detour.count > 0)
+        stuck = _is_stuck(state, proposal, tried, accepted, self.exact_error) & (
+            detour.corrections == 0
+        )
+        grew = (radius > _GROWN * before) | (detour.corrections > 0)
         cramped = jnp.where(
             _is_cramped(state, proposal), state.memory.cramped + (~grew).astype(jnp.int32), 0
         )
@@ -161,9 +163,9 @@ class RegionSolver(Solver):
 def _detour(last: Detour, trial: Trial, wanted: Array) -> tuple[Array, Detour]:
     """Corrections go on while each halves the shortfall, which it cannot on a kink or in noise."""
     shortfall = 1 - trial.ratio
-    gaining = shortfall < jnp.where(last.count == 0, jnp.inf, last.shortfall / 2)
-    correcting = wanted & gaining & (last.count < _MOST_CORRECTIONS)
-    return correcting, Detour(jnp.where(correcting, last.count + 1, 0), shortfall)
+    gaining = shortfall < jnp.where(last.corrections == 0, jnp.inf, last.shortfall / 2)
+    correcting = wanted & gaining & (last.corrections < _MOST_CORRECTIONS)
+    return correcting, Detour(jnp.where(correcting, last.corrections + 1, 0), shortfall)
 
 
 def _doubts(state: State, fun: Array, tried: Proposal) -> tuple[Array, Array]:
