@@ -36,6 +36,9 @@ _SHRINKAGE = 0.1
 # A step must gain this share of what the mix promises. The trials span the lengths from a few
 # times the last step down to a share of the radius, below which a new sample helps more.
 _ARMIJO, _TRIALS, _LONGER, _SHORTEST = 0.1, 6, 3.0, 0.5
+# After this many iterations for each variable at one radius, the search is zigzagging in units that
+# no longer suit it. It stops, and the restart takes a Newton step and finds new ones.
+_PATIENCE = 100
 
 
 class Samples(NamedTuple):
@@ -60,19 +63,22 @@ class Sampling(NamedTuple):
     """Lengths are in `units`.
 
     Attributes:
-        proof: The latest samples whose mix vanished.
+        proof, ball: The latest samples whose mix vanished, and the widths they were drawn in.
         stride: The length of the last step.
         blocked: The direction in which the last line search failed, or zero.
         failures: How many failed in a row.
+        age: The iterations at this radius.
     """
 
     samples: Samples
     proof: Samples
+    ball: Array
     units: Array
     radius: Array
     stride: Array
     blocked: Array
     failures: Array
+    age: Array
 
 
 class GradientSampling(LocalSearch):
@@ -134,10 +140,12 @@ class GradientSampling(LocalSearch):
         size, one = 3 * x.size + 3, jnp.ones_like(fun)
         points, ages = jnp.tile(x[None, :], (size, 1)), jnp.full(size, -1, jnp.int32)
         empty = Samples(points, jnp.zeros_like(points), jnp.zeros(size, x.dtype), ages)
-        proof = empty if earlier is None else earlier.method.proof
+        proof, ball = empty, jnp.zeros_like(x)
+        if earlier is not None:
+            proof, ball = earlier.method.proof, earlier.method.ball
         # A start is often on a kink, where the gradient belongs to no one piece.
         aside = jnp.sqrt(jnp.arange(1, x.size + 1, dtype=x.dtype)) / x.size
-        return Sampling(empty, proof, axes.steps, one, one, aside, jnp.int32(0))
+        return Sampling(empty, proof, ball, axes.steps, one, one, aside, jnp.int32(0), jnp.int32(0))
 
     def advance(self, problem: Problem, method: Sampling, ledger: Ledger) -> Progress:
         before, n, units = ledger, ledger.x.size, method.units
@@ -169,15 +177,16 @@ class GradientSampling(LocalSearch):
         method = Sampling(
             samples,
             select(vanishes, samples, method.proof),
+            jnp.where(vanishes, widths, method.ball),
             units,
             jnp.where(shrinks, _SHRINKAGE * method.radius, method.radius),
             jnp.where(moved, take(lengths, jnp.argmax(values < enough)), method.radius / _LONGER),
             jnp.where(moved, 0, direction),
             jnp.where(shrinks, 0, failures),
+            jnp.where(shrinks, 0, method.age + 1),
         )
-        return Progress(
-            method, ledger, method.radius * units, jnp.full_like(fun, jnp.inf), gradients
-        )
+        widths = jnp.where(method.age > _PATIENCE * (n + 1), 0, method.radius * units)
+        return Progress(method, ledger, widths, jnp.full_like(fun, jnp.inf), gradients)
 
     def vouches(self, memory: SearchMemory, x: Array, fun: Array, reach: Array) -> Array:
         proof = memory.method.proof
@@ -190,7 +199,9 @@ class GradientSampling(LocalSearch):
         if not problem.bounded:
             return state
         bound = jnp.where(proof.mix > 0, *problem.box(state.x))
-        held = ~_is_lost(proof, proof.mix) & (jnp.abs(state.x - bound) <= 4 * proof.spread(state.x))
+        # Any bound within the ball absorbed the mix, however close together its points were.
+        reach = 4 * jnp.maximum(proof.spread(state.x), state.memory.method.ball)
+        held = ~_is_lost(proof, proof.mix) & (jnp.abs(state.x - bound) <= reach)
         x = jnp.where(held, bound, state.x)
         ledger, (fun,) = evaluate(problem, self.ledger(state).open_if(kinked), x[None, :])
         state = select(kinked & (fun < jnp.inf), state.replace(x=x, fun=fun), state)

@@ -27,8 +27,8 @@ def test_a_curved_kink_on_a_bound_and_the_derivative_along_it():
         first = jnp.minimum(p[1], p[2])
         return jnp.array([first, p[0] * first**2])
 
-    ps = np.tile([[1, 1, 5], [1.5, 2, 0.7]], (5, 1))
-    slopes, found = jax.vmap(jax.jacrev(solution, has_aux=True))(ps, np.arange(10))
+    ps = np.tile([[1, 1, 5], [1.5, 2, 0.7]], (50, 1))
+    slopes, found = jax.vmap(jax.jacrev(solution, has_aux=True))(ps, np.arange(100))
     assert found.success.all() and np.all((found.njev > 0) & (found.njev < found.nfev))
     close(found.x, jax.vmap(truth)(ps), 1e-5)
     close(slopes, jax.vmap(jax.jacfwd(truth))(ps), 1e-4)
@@ -70,3 +70,14 @@ def test_the_subgradient_of_least_norm_on_generated_kinks(shape):
     assert all(error <= 1 for success, error in ends if success), ends
     # Without random gradients it can stall where many kinks meet, and must then say so.
     assert sum(success for success, _ in ends) > len(ends) * 3 / 4, ends
+
+
+def test_curvatures_far_apart_do_not_leave_it_zigzagging():
+    def cost(x, weights, kinked):
+        return weights @ jnp.where(kinked, jnp.abs(x - 1), (x - 1) ** 2)
+
+    for rng in map(np.random.default_rng, range(6)):
+        args = rng.permutation([1e-6, 1, 1e6]), np.arange(3) < rng.integers(2)
+        found = jo.minimize(cost, rng.uniform(-3, 3, 3), args, solver=S.GradientSampling())
+        assert found.success, (found, args)
+        close(found.x, 1, 1e-4)
