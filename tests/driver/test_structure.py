@@ -79,6 +79,13 @@ def test_control_problems_reach_the_values_of_ipopt(name, value):
 
 
 @pytest.mark.exhaustive
+def test_a_path_that_grazes_its_bound_or_misses_it():
+    for limit in (0.08, 0.11, 0.15, 0.2, 0.28):
+        found = ours(control_problems.bryson_denham(1000, limit))
+        assert found.success and found.violation < 1e-9, limit
+
+
+@pytest.mark.exhaustive
 def test_a_final_cost_with_a_singular_arc_takes_few_steps():
     found = ours(control_problems.rocket(2000))
     assert found.success and found.nit < 60

@@ -208,6 +208,12 @@ def _trusted_bends(problem: Problem, state: State, magnitudes: Magnitudes) -> tu
     return trusted, jnp.where((x - lower < upper - x) == (state.grad > 0), bends, trusted)
 
 
+def spill(gradient_scale: Array, sizes: Array) -> Array:
+    """Rounding in the largest terms of ∇L spills over into every entry, and this allows for it."""
+    share = 2 * _ROUNDINGS * epsilon(sizes) / default_tolerance(sizes)
+    return share * largest(gradient_scale * sizes) / sizes
+
+
 def rate(
     problem: Problem,
     state: State,
@@ -225,11 +231,10 @@ def rate(
     broken = violations(problem, x, values)
     residual = problem.projected(x, state.grad) if free is None else jnp.where(free, state.grad, 0)
     trusted, bends = _trusted_bends(problem, state, magnitudes)
-    # Rounding in the largest terms spills over into every entry.
-    spill = 2 * _ROUNDINGS * epsilon(x) / tol * largest((slope_scale + trusted) * sizes) / sizes
+    spilt = spill(slope_scale + trusted, sizes)
 
     def stationarity(leniency: Array | float) -> Array:
-        scale = slope_scale + leniency * bends + spill
+        scale = slope_scale + leniency * bends + spilt
         return largest(divide(residual, scale, jnp.where(residual == 0, 0, jnp.inf)))
 
     misses = jnp.where(multipliers > 0, values, broken)

@@ -169,7 +169,15 @@ class InteriorPoint(LagrangianSolver):
         )
 
     def verify(self, problem: Problem, state: State) -> State:
-        return super().verify(problem, self.finish(problem, state))
+        state = self.finish(problem, state)
+        if problem.sparsity is None or state.memory is None:
+            return super().verify(problem, state)
+        # Products cannot show the terms of ∇L, which cancel along a trajectory. The matrices do.
+        last, (fun, grad) = state.memory.state.memory, problem.value_and_grad(state.x)
+        multipliers = jnp.where(jnp.any(grad != 0), kkt.multipliers_of(state), 0)
+        state = state.moved(state.x, fun, grad + problem.constraint_gradient(state.x, multipliers))
+        sizes = kkt.dense_magnitudes(state, grad, last.here.jacobian, last.hessian, multipliers)
+        return kkt.rate(problem, state, problem.stacked(state.x), multipliers, sizes)
 
     def finish(self, problem: Problem, state: State) -> State:
         """Put the variables that press on a bound exactly on it."""
@@ -178,6 +186,11 @@ class InteriorPoint(LagrangianSolver):
         lengths = at_least_usual(problem, kkt.variable_lengths(state, state.x))
         distance = jnp.minimum(state.x - lower, upper - state.x) / lengths
         near = (distance <= 2 * state.error) & (state.error < _CLOSE)
+        if problem.sparsity is not None and state.memory is not None:
+            # A path can graze a bound for many nodes, whose slopes are only rounding.
+            last = state.memory.state.memory
+            closing = _closing(problem, state, last.here, last.hessian, last.point)[0]
+            pressing = pressing & jnp.logical_or(*split_gaps(last.point, closing)[1:])
         return onto_bounds(problem, state, pressing & near)
 
 
@@ -243,10 +256,10 @@ def _warmed(
     return point._replace(slacks=slacks, duals=jnp.where(exists, duals, 0))
 
 
-def _rated(
+def _closing(
     problem: Problem, state: State, here: Linear, hessian: Array, point: PrimalDual
-) -> State:
-    """The KKT error, once the gaps that are closing are taken as closed and the others as free."""
+) -> tuple[Array, Array]:
+    """Which gaps are closing, and the lengths that those of the bounds are measured in."""
     multipliers, (gaps, exists) = (
         newton.multipliers_of(point),
         gaps_of(problem, point.x, point.slacks),
@@ -258,13 +271,23 @@ def _rated(
     closing = exists & kkt.is_binding(gaps, point.duals, gap_scale, magnitudes)
     if is_sparse(hessian):
         # Each dual is slight beside all the slopes together, so it is judged by its own.
-        shares = divide(1.0, magnitudes.gradient_scale)
+        shares = divide(
+            1.0, magnitudes.gradient_scale + kkt.spill(magnitudes.gradient_scale, magnitudes.sizes)
+        )
         of_rows = row_maxima(entrywise(jnp.multiply, abs(here.jacobian), columns=shares))
         effect = jnp.concatenate([newton.of_inequalities(point, of_rows), shares, shares])
         closing = exists & (
             gaps <= gap_scale * jnp.minimum(point.duals * effect, kkt.NEARLY_ACTIVE)
         )
-    active, low, high = split_gaps(point, closing)
+    return closing, lengths
+
+
+def _rated(
+    problem: Problem, state: State, here: Linear, hessian: Array, point: PrimalDual
+) -> State:
+    """The KKT error, once the gaps that are closing are taken as closed and the others as free."""
+    closing, lengths = _closing(problem, state, here, hessian, point)
+    (active, low, high), multipliers = split_gaps(point, closing), newton.multipliers_of(point)
     multipliers = jnp.concatenate(
         [point.multipliers, jnp.where(active, newton.of_inequalities(point, multipliers), 0)]
     )
@@ -308,4 +331,7 @@ def _lowered(
     noise = 100 * epsilon(barrier) + 4 * largest(rounding(here.x) / scales.x)
     solved = (jnp.max(errors) <= 10 * relative + noise) | spent
     factor = jnp.clip(jnp.sqrt(barrier / _barrier_unit(here, scales)), 1e-4, 0.1)
+    if here.x.size > newton.FINE_MESH:
+        # A larger fall moves the end of an active arc across many nodes, at one node a step.
+        factor = jnp.full_like(factor, 0.1)
     return jnp.where(solved & (relative > epsilon(barrier) ** 1.5), barrier * factor, barrier)

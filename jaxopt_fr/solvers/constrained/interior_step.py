@@ -26,6 +26,8 @@ from .local import Linear, Scales
 # The ridges of the variables, by the squares of their columns, and of the rows. N steps of an ODE
 # have singular values down to 1/N, and each whose square is below the second costs a refinement.
 _RIDGES = 1e-8, 1e-12
+# So beyond this many variables the rows get the least ridge that rounding leaves.
+FINE_MESH, _LEAST_RIDGE = 20_000, 1e-15
 _EFFORT = Effort(1e-8, 30, 1.5, 3)
 # A step may leave this share of the rows' residual, or this many roundings of each row.
 _ROW_SHARE, _ROW_ROUNDINGS = 1e-5, 100
@@ -185,7 +187,8 @@ def factor(
         rows = entrywise(jnp.multiply, rows, lengths)
         give = jnp.concatenate([0 * point.multipliers, 1 / stiff]) * lengths**2 * scales.fun
         of_variables = _RIDGES[0] * column_squares(rows) + eps * size
-        ridge = jnp.concatenate([of_variables, jnp.full_like(give, -_RIDGES[1])])
+        of_rows = _LEAST_RIDGE if units.size > FINE_MESH else _RIDGES[1]
+        ridge = jnp.concatenate([of_variables, jnp.full_like(give, -of_rows)])
 
         def factored(shift: Array) -> ldl.Factored:
             return ldl.Factored(ldl.saddle(bends, rows, barrier + shift, -give), ridge)
