@@ -26,6 +26,7 @@ nav:
   - noise.md
   - saving.md
   - constraints.md
+  - sparse.md
   - integers.md
   - derivatives.md
   - batches.md
