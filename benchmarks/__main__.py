@@ -14,6 +14,7 @@ GENERATED = [
     "integrators",
     "scaling",
     "adjoint",
+    "memory",
     "laws",
     "large",
     "programs",

@@ -21,6 +21,9 @@ from .study import Study
 
 # A looser tolerance saves few more steps, and lets some stable models blow up.
 _ROUGH_RTOL = 1e-4
+# A fit that is still far this many steps after those is creeping along a valley, by less than
+# their noise. It goes on at the second tolerance, which spares it the control of the derivatives.
+_PATIENCE, _CREEPING_RTOL = 8, 1e-7
 # The relative distance to a solution at which the rough steps end, if their noise allows it.
 _NEAR = 1e-5
 # On a log scale, a rate that hardly matters has a curvature as large as its slope, which
@@ -32,9 +35,13 @@ _FINE, _ROUGH, _ARRIVED, _MISLED = range(4)
 
 
 class _Memory(NamedTuple):
+    """`start` is where the rough steps began, and `arrival` the iteration at which they ended."""
+
     inner: Any
     phase: Array
     start: Point
+    creeping: Array
+    arrival: Array
 
 
 def is_worth_loosening(study: Study) -> bool:
@@ -58,12 +65,13 @@ class Tightening(Solver):
 
     def init(self, problem: Problem, x: Array) -> State:
         state = self.inner.init(problem, x)
-        return state.replace(memory=_Memory(state.memory, jnp.int32(_FINE), state.point))
+        phase, never = jnp.int32(_FINE), jnp.int32(2**30)
+        return state.replace(memory=_Memory(state.memory, phase, state.point, phase < 0, never))
 
     def step(self, problem: Problem, state: State) -> State:
-        (memory, phase, start), objective = state.memory, self.inner.objective
+        (memory, phase, start, creeping, arrival), objective = state.memory, self.inner.objective
         rough, again = phase == _ROUGH, phase >= _ARRIVED
-        model = objective.inner.loosened(jnp.where(rough, _ROUGH_RTOL, 0))
+        model = objective.inner.loosened(rough * jnp.where(creeping, _CREEPING_RTOL, _ROUGH_RTOL))
         bend = jnp.where(self.logged & rough, _BEND, 0).astype(state.x.dtype)
         inner = self.inner.replace(objective=objective.replace(inner=model), bend=bend)
         anew = inner.init(problem, jnp.where(phase == _MISLED, start.x, state.x))
@@ -76,9 +84,11 @@ class Tightening(Solver):
         far = far & (after.nit < 0.9 * self.max_iter - 2)
         lower = (after.fun <= start.fun) & (after.status != Status.NON_FINITE)
         phase = jnp.where((phase == _ARRIVED) & ~lower, _MISLED, jnp.where(rough, _ARRIVED, _FINE))
-        phase = jnp.where((rough | state.fresh) & far, _ROUGH, phase).astype(jnp.int32)
-        start = select(state.fresh, after.point, start)
-        return after.replace(memory=_Memory(after.memory, phase, start))
+        arrival = jnp.where(again, after.nit, arrival)
+        creeps = ~creeping & (phase == _FINE) & (after.nit - arrival >= _PATIENCE)
+        phase = jnp.where((rough | creeps | state.fresh) & far, _ROUGH, phase).astype(jnp.int32)
+        start = select(creeps | state.fresh, after.point, start)
+        return after.replace(memory=_Memory(after.memory, phase, start, creeping | creeps, arrival))
 
     def resume(self, problem: Problem, state: State) -> State:
         """No stop stands that was judged on rough values."""
