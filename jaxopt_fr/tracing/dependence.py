@@ -97,15 +97,15 @@ def applied(eqn: JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:
     return as_function(eqn)(*operands)
 
 
-def through(eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def through(eqn: Any, operands: Sequence[Any]) -> list[Any]:
     """The results for operands of which some move. Without a rule, all depends on all."""
     name = eqn.primitive.name
     if name in _MOVES and all(map(is_known, operands[_MOVES[name] or len(operands) :])):
         return _moved(eqn, operands, _MOVES[name] or len(operands))
     if name in _RULES and (found := _RULES[name](eqn, *operands)) is not None:
         return [found]
-    everything = stacked(operands, [atom.aval.shape for atom in eqn.invars])[0].summed([0])  # type: ignore[union-attr]
-    return [everything.picked(np.zeros(var.aval.shape, np.int32)) for var in eqn.outvars]  # type: ignore[attr-defined]
+    everything = stacked(operands, [atom.aval.shape for atom in eqn.invars])[0].summed([0])
+    return [everything.picked(np.zeros(var.aval.shape, np.int32)) for var in eqn.outvars]
 
 
 def _sparse() -> Any:

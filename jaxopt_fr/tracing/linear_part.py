@@ -49,7 +49,8 @@ def _follow(closed: Any, inputs: Sequence[Any]) -> list[Any]:
     last_use |= dict.fromkeys(map(id, jaxpr.outvars))  # type: ignore[arg-type]
 
     def read(atom: Any) -> Any:
-        return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        aval = atom.aval
+        return np.asarray(atom.val, aval.dtype) if isinstance(atom, Literal) else values[atom]
 
     for eqn in jaxpr.eqns:
         values.update(zip(eqn.outvars, _results(eqn, list(map(read, eqn.invars))), strict=True))

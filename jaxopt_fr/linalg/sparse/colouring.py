@@ -42,7 +42,7 @@ class Colouring(Record):
         count = colours.max() + 1
         sources = np.where(thin, colours[columns] * m + rows, count * m + rank[rows] * n + columns)
         parts = (part.astype(np.int32) for part in (rows, columns, sources, colours, dense))
-        return cls(*parts, int(count), shape)  # type: ignore[call-arg]
+        return cls(*parts, int(count), shape)  # type: ignore[call-arg,arg-type]
 
     def blank(self, dtype: Any) -> Sparse:
         return Sparse(self.rows, self.columns, jnp.zeros(self.rows.size, dtype), self.shape)

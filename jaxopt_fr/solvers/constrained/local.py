@@ -61,6 +61,7 @@ class Linear(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, x: Array) -> "Linear":
+        jacobian: Matrix
         if problem.sparsity is not None:
             values, jacobian = sparse_jacobian(problem, problem.stacked, x)
         else:

@@ -107,7 +107,7 @@ def is_strict_minimum(problem: Problem, state: State, local: Expansion) -> Array
 
     That holds if it curves up everywhere once the moves across them are made stiff.
     """
-    if not local.is_dense:
+    if local.jacobian is None or not local.is_dense:
         return jnp.array(False)
     around, identity = (
         _surroundings(problem, state, local),

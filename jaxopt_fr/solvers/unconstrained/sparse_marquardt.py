@@ -169,6 +169,11 @@ def _damped(
     def length(u: Array) -> Array:
         return jnp.sqrt(dot(u, weights * u))
 
+    first = jnp.asarray(least, r.dtype)
+    u, miss = solve(first, 0 * units, -r)
+    if radius is None:
+        return u * units, miss
+
     def too_long(carry: tuple[Array, Array, Array]) -> Array:
         return (length(carry[0]) > OVERSHOOT * radius) & (carry[2] < MAX_ROOT_STEPS)
 
@@ -182,8 +187,4 @@ def _damped(
         damping = jnp.where(raised > damping, raised, jnp.maximum(10 * damping, floor))
         return solve(damping, 0 * units, -r)[0], damping, count + 1
 
-    first = jnp.asarray(least, r.dtype)
-    u, miss = solve(first, 0 * units, -r)
-    if radius is not None:
-        u = lax.while_loop(too_long, damp, (u, first, jnp.int32(0)))[0]
-    return u * units, miss
+    return lax.while_loop(too_long, damp, (u, first, jnp.int32(0)))[0] * units, miss
