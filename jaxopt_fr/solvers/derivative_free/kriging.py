@@ -32,11 +32,11 @@ _LOCAL_SHARE = 3e-3
 
 
 class Campaign(NamedTuple):
-    """The samples in the unit cube. The first `count` have values, and the design follows them."""
+    """The samples in the unit cube. The first `taken` have values, and the design follows them."""
 
     points: Array
     values: Array
-    count: Array
+    taken: Array
     quiet: Array
     exploring: Array
     local: SearchMemory
@@ -143,8 +143,8 @@ class Kriging(CountingSolver):
         )
 
         def propose(old: Campaign) -> Campaign:
-            keys = jax.random.split(jax.random.fold_in(read_key(self.key), old.count))
-            known = jnp.arange(old.values.size) < old.count
+            keys = jax.random.split(jax.random.fold_in(read_key(self.key), old.taken))
+            known = jnp.arange(old.values.size) < old.taken
             points = jnp.where(known[:, None], old.points, old.points[:1])
             values = _rescaled(old.values, known)
             predict = (self.surrogate or fit_kriging)(points, values, known, keys[0])
@@ -152,17 +152,17 @@ class Kriging(CountingSolver):
             # While every value is the same, the surface knows nothing of f.
             quiet = ~(promise > _NEGLIGIBLE) & jnp.any(values > 0)
             quiet = jnp.where(quiet, old.quiet + 1, 0)
-            return old._replace(points=put(old.points, old.count, point), quiet=quiet)
+            return old._replace(points=put(old.points, old.taken, point), quiet=quiet)
 
-        designed = state.memory.count > self._design_size(low.size)
+        designed = state.memory.taken > self._design_size(low.size)
         campaign = only_if(designed & running, propose, state.memory)
-        point = take(campaign.points, campaign.count)
+        point = take(campaign.points, campaign.taken)
         x = jnp.where(state.fresh, state.x, jnp.where(point < 1, low + point * (high - low), high))
         ledger, (value,) = evaluate(problem, self.ledger(state).open_if(running), x[None, :])
-        count = campaign.count + 1
+        count = campaign.taken + 1
         campaign = campaign._replace(
-            values=put(campaign.values, campaign.count, value),
-            count=count,
+            values=put(campaign.values, campaign.taken, value),
+            taken=count,
             exploring=(campaign.quiet < _QUIET_PROPOSALS) & (count < campaign.values.size),
         )
         return self.booked(state, ledger, ledger.nfev > state.nfev).replace(memory=campaign)

@@ -46,8 +46,8 @@ class Ledger(NamedTuple):
         return self._replace(limit=jnp.where(condition, self.limit, 0))
 
     def entered(self, x: Array, value: Array) -> "Ledger":
-        best = select(value < self.fun, (x, value), (self.x, self.fun))
-        return Ledger(*best, self.nfev + 1, self.limit)
+        x, fun = select(value < self.fun, (x, value), (self.x, self.fun))
+        return Ledger(x, fun, self.nfev + 1, self.limit)
 
 
 def evaluate(

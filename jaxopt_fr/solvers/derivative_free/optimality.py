@@ -7,7 +7,6 @@ or beside a region of NaN, the point is `rough`, and the quadratic cannot vouch 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ...core.convergence.lengths import least_step, rounding
@@ -190,7 +189,7 @@ def examine(
 
     moves = [0 * x, *(t * step for t in _NEWTON_MULTIPLES), *(t * weakest for t in _WEAK_MULTIPLES)]
     points = jnp.where(held, bound, x)[None, :] + jnp.stack(moves) * axes.steps[None, :]
-    doubtful = np.arange(len(moves)) >= 2
+    doubtful = jnp.arange(len(moves)) >= 2
     wanted = ~doubtful | ~close | (least < _WEAK)
     # A kink can lead out of a corner in which f rises along every edge.
     inward = jnp.where(held, axes.ends[0], x)
