@@ -20,7 +20,8 @@ from .linearisation import Keeping, Kept, can_keep
 from .study import Study
 
 # A looser tolerance saves few more steps, and lets some stable models blow up.
-_ROUGH_RTOL = 1e-4
+# In a narrow valley its noise shortens the steps without ending them, so they are counted too.
+_ROUGH_RTOL, _MOST_ROUGH_STEPS = 1e-4, 100
 # A fit that is still far this many steps after those is creeping along a valley, by less than
 # their noise. It goes on at the second tolerance, which spares it the control of the derivatives.
 _PATIENCE, _CREEPING_RTOL = 8, 1e-7
@@ -72,7 +73,7 @@ class Tightening(Solver):
         (memory, phase, start, creeping, arrival), objective = state.memory, self.inner.objective
         rough, again = phase == _ROUGH, phase >= _ARRIVED
         model = objective.inner.loosened(rough * jnp.where(creeping, _CREEPING_RTOL, _ROUGH_RTOL))
-        bend = jnp.where(self.logged & rough, _BEND, 0).astype(state.x.dtype)
+        bend = jnp.where(self.logged & rough & ~creeping, _BEND, 0).astype(state.x.dtype)
         inner = self.inner.replace(objective=objective.replace(inner=model), bend=bend)
         anew = inner.init(problem, jnp.where(phase == _MISLED, start.x, state.x))
         anew = anew.replace(origin=state.origin)
@@ -82,6 +83,7 @@ class Tightening(Solver):
 
         far = (after.status == Status.RUNNING) & (after.error > _NEAR)
         far = far & (after.nit < 0.9 * self.max_iter - 2)
+        far = far & (~rough | creeping | (after.nfev < _MOST_ROUGH_STEPS))
         lower = (after.fun <= start.fun) & (after.status != Status.NON_FINITE)
         phase = jnp.where((phase == _ARRIVED) & ~lower, _MISLED, jnp.where(rough, _ARRIVED, _FINE))
         arrival = jnp.where(again, after.nit, arrival)
