@@ -14,7 +14,7 @@ import jaxopt_fr as jo
 ROOT = Path(jo.__file__).parent
 PINNED = Path(__file__).with_name("public_names.txt")
 LAYERS = [
-    {"aliases"},
+    {"aliases", "extras"},
     {"tracing"},
     {"linalg"},
     {"inputs"},

@@ -93,8 +93,8 @@ class Tightening(Solver):
         return after.replace(memory=_Memory(after.memory, phase, start, creeping | creeps, arrival))
 
     def resume(self, problem: Problem, state: State) -> State:
-        """No stop stands that was judged on rough values."""
-        phase = state.memory.phase
+        """No stop stands that was judged on rough values. The first value is never rough."""
+        phase = jnp.where(state.nfev == 1, _FINE, state.memory.phase)
         status = first_that_holds((phase != _FINE, Status.RUNNING), otherwise=state.status)
         phase = jnp.where(phase == _ROUGH, _ARRIVED, phase)
         return state.replace(status=status, memory=state.memory._replace(phase=phase))

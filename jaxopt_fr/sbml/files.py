@@ -2,10 +2,11 @@
 
 import codecs
 import contextlib
-import importlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from ..extras import import_extra
 
 # The largest curated models of BioModels are under 20 MB, and their formulas under 50 deep.
 MOST_BYTES, MOST_DEPTH = 64 << 20, 200
@@ -20,13 +21,7 @@ _MARKS = (
 
 
 def from_extra(module: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"SBML and PEtab files need the `petab` extra, and {error.name or module} is missing:"
-            ' pip install "jaxopt_fr[petab]", or pip install ".[petab]" in a clone.'
-        ) from None
+    return import_extra(module, "petab", "Reading SBML or PEtab")
 
 
 class FileError(ValueError):

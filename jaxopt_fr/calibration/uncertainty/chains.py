@@ -3,7 +3,6 @@
 Blocks keep the progress bar moving and let Ctrl-C through. One compiled block serves the whole run.
 """
 
-import importlib
 import math
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from jax import Array, lax
 
 from ...driver.chunks import progress_bar
 from ...driver.parallel import map_in_parallel
+from ...extras import import_extra
 from ...linalg.basics import dot, select
 from ...tracing.record import Record
 from .target import Approximation, Target, located
@@ -46,12 +46,7 @@ class Draws(NamedTuple):
 
 
 def require_extra(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(
-            f'Sampling needs {name}, from the `sample` extra: pip install "jaxopt_fr[sample]"'
-        ) from error
+    return import_extra(name, "sample", "Sampling")
 
 
 class _Block(Record):

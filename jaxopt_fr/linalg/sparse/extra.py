@@ -1,9 +1,10 @@
 """The libraries of the `sparse` extra, which are imported when they are first used."""
 
 import functools
-import importlib
 import importlib.util
 from types import ModuleType
+
+from ...extras import import_extra
 
 INSTALL = 'pip install "jaxopt_fr[sparse]"'
 
@@ -14,9 +15,4 @@ def is_installed() -> bool:
 
 
 def library(name: str) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(
-            f"A large sparse problem needs {name}, from the `sparse` extra: {INSTALL}"
-        ) from error
+    return import_extra(name, "sparse", "A large sparse problem")
