@@ -19,7 +19,7 @@ _CHECKED_AT = 0.65
 
 # Up to this order the inverse is written in `lax`, so that merely holding a stiff method in reserve
 # does not take a non-stiff model off the CPU fast path.
-_KERNEL_ORDER = 64
+KERNEL_ORDER = 64
 
 
 class Rosenbrock(Method):
@@ -96,7 +96,7 @@ def _stage_solver(
     # Pivots are chosen as if each state were of size one, whatever its units.
     sizes = lax.stop_gradient(jnp.abs(y) + jnp.abs(h * slope)) + tiny(y) ** 0.25
     rows = divide(1.0, jnp.max(jnp.abs(matrix) * sizes[None, :], axis=1), 1.0)
-    inverse = solver_of(rows[:, None] * matrix, _KERNEL_ORDER)
+    inverse = solver_of(rows[:, None] * matrix, KERNEL_ORDER)
 
     def product(v: Array) -> Array:
         return (v if mass is None else matmul(mass, v)) / gamma - h * jax.jvp(f, (y,), (v,))[1]

@@ -22,6 +22,7 @@ from .adjoint import pull_back
 from .cursor import Run
 from .groups import in_groups, is_worth_grouping
 from .marching import Outcome, integrate
+from .rosenbrock import KERNEL_ORDER
 from .system import System, irregular
 
 # The adjoint costs about as much as this many directions: its steering, its replay and its
@@ -29,13 +30,13 @@ from .system import System, irregular
 _MOST_COLUMNS, _MOST_JACOBIAN_ENTRIES = 16, 1 << 22
 # Beyond this many states, a batch in lockstep would hold too many dense Jacobians at once. On a
 # CPU it gains nothing from the first size that calls LAPACK, and waits for its slowest member.
-_LOCKSTEP_STATES, _LOCKSTEP_STATES_ON_CPU = 256, 64
+_LOCKSTEP_STATES = 256
 
 
 def differentiable_outcome(system: System, fast: bool) -> Outcome:
     leaves, structure = jax.tree.flatten(system)
     count, size = len(leaves), system.ts.size * system.y0.size
-    most = _LOCKSTEP_STATES_ON_CPU if jax.default_backend() == "cpu" else _LOCKSTEP_STATES
+    most = KERNEL_ORDER if jax.default_backend() == "cpu" else _LOCKSTEP_STATES
     large = system.y0.size > most and not system.methods[-1].is_explicit
     run = partial(execute, fast=fast, in_turn=large)
 
