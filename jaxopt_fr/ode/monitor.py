@@ -79,9 +79,8 @@ def _measure(system: System, cursor: Cursor, peak: Array) -> tuple[Array, Array,
 
 
 def _choose_method(system: System, cursor: Cursor, control: Control, radius: Array) -> Control:
-    memory, h, n = control.stiffness, control.h, system.y0.size
-    # An implicit step in explicit ones: more stages, a Jacobian, and a dense factorization.
-    cost, product = 3 + n / 6 + n**2 / 600, h * radius
+    memory, h = control.stiffness, control.h
+    cost, product = system.implicit_cost, h * radius
     votes = jnp.where(product > _SUSPECT, memory.votes + jnp.where(product > _STIFF, _WEIGHT, 1), 0)
     worthwhile = system.ts[-1] - cursor.now > 4 * cost * h
     enter = ~control.stiff & (votes >= _QUORUM * memory.patience) & worthwhile

@@ -1,6 +1,7 @@
 """One step of the linearly implicit methods, for stiff systems and mass matrices."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -12,6 +13,7 @@ from ..linalg.basics import diagonal, divide, matmul, put, tiny
 from ..linalg.dense import solver_of
 from ..tracing.modes import jacobian_columns
 from .methods import Field, Method, Step, in_stages, mix
+from .sparsity import SparseField
 from .tableaus import RODAS, RODAS5P, RosenbrockTableau
 
 # Where the interpolant is checked. Its error may be odd about the middle, and so vanish there.
@@ -25,7 +27,7 @@ KERNEL_ORDER = 64
 class Rosenbrock(Method):
     """Hairer and Wanner's RODAS: adaptive, L-stable and of order 4, for stiff systems.
 
-    Each step factorises one dense Jacobian, which JAX supplies, and needs no Newton iteration.
+    Each step factorises one Jacobian, which JAX supplies, and needs no Newton iteration.
     The default method turns to a relative of order 5 when it meets stiffness, and is usually
     faster. This one has no options.
     """
@@ -41,7 +43,7 @@ class Rosenbrock(Method):
             return v if mass is None else matmul(mass, v)
 
         gamma, (*table, shapes) = self.tableau.gamma, _passes(self.tableau, y.dtype)
-        solve, damp = _stage_solver(lambda v: f(t, v), y, slope, h, mass, gamma)
+        solve, damp = _stage_solver(f, t, y, slope, h, mass, gamma)
         drift = h * jax.jvp(lambda s: f(s, y), (t,), (jnp.ones_like(t),))[1]
 
         # The stages are divided by h, so that a step of length zero is harmless.
@@ -88,27 +90,41 @@ def _passes(tableau: RosenbrockTableau, dtype: np.dtype) -> list[np.ndarray]:
 
 
 def _stage_solver(
-    f: Callable[[Array], Array], y: Array, slope: Array, h: Array, mass: Array | None, gamma: float
+    field: Field, t: Array, y: Array, slope: Array, h: Array, mass: Array | None, gamma: float
 ) -> tuple[Callable[[Array], Array], Callable[[Array, Array], Array]]:
     """The solve with M/γ − hJ, and a bound on what it makes of noise in its right-hand side."""
-    weights = jnp.eye(y.size, dtype=y.dtype) if mass is None else mass
-    matrix = lax.stop_gradient(weights / gamma - h * jacobian_columns(f, y)[1].T)
-    # Pivots are chosen as if each state were of size one, whatever its units.
-    sizes = lax.stop_gradient(jnp.abs(y) + jnp.abs(h * slope)) + tiny(y) ** 0.25
-    rows = divide(1.0, jnp.max(jnp.abs(matrix) * sizes[None, :], axis=1), 1.0)
-    inverse = solver_of(rows[:, None] * matrix, KERNEL_ORDER)
+    f = partial(field, t)
+    if isinstance(field, SparseField):
+        # No rows are exchanged. A poor pivot spoils the last stage, which is the error's estimate,
+        # and the shorter step that follows brings the matrix nearer to the identity.
+        jacobian = field.sparsity.jacobian(f, y)
+        identity = jnp.asarray(np.arange(jacobian.size) < y.size, y.dtype)
+        entries = lax.stop_gradient(identity / gamma - h * jacobian)
+        pivots, inverse = entries[: y.size], field.sparsity.elimination.solver(entries, y.size)
+    else:
+        weights = jnp.eye(y.size, dtype=y.dtype) if mass is None else mass
+        matrix = lax.stop_gradient(weights / gamma - h * jacobian_columns(f, y)[1].T)
+        sizes = lax.stop_gradient(jnp.abs(y) + jnp.abs(h * slope)) + tiny(y) ** 0.25
+        pivots, inverse = diagonal(matrix), _dense_solver(matrix, sizes)
 
     def product(v: Array) -> Array:
         return (v if mass is None else matmul(mass, v)) / gamma - h * jax.jvp(f, (y,), (v,))[1]
 
     def solve(b: Array) -> Array:
         return lax.custom_linear_solve(
-            product, b, lambda _, r: inverse(rows * r, False), lambda _, r: rows * inverse(r, True)
+            product, b, lambda _, r: inverse(r, False), lambda _, r: inverse(r, True)
         )
 
     def damp(size: Array, sample: Array) -> Array:
         # The signs matter: the rounding of a fast reaction cancels from the slow totals.
-        alone = divide(size, jnp.abs(diagonal(matrix))) if mass is None else 0
-        return h * jnp.maximum(jnp.abs(inverse(rows * sample, False)), alone) / gamma
+        alone = divide(size, jnp.abs(pivots)) if mass is None else 0
+        return h * jnp.maximum(jnp.abs(inverse(sample, False)), alone) / gamma
 
     return solve, damp
+
+
+def _dense_solver(matrix: Array, sizes: Array) -> Callable[[Array, bool], Array]:
+    """Pivots are chosen as if each state were of size one, whatever its units."""
+    rows = divide(1.0, jnp.max(jnp.abs(matrix) * sizes[None, :], axis=1), 1.0)
+    inverse = solver_of(rows[:, None] * matrix, KERNEL_ORDER)
+    return lambda b, transpose: rows * inverse(b, True) if transpose else inverse(rows * b, False)

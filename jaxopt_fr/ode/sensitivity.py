@@ -38,7 +38,8 @@ def differentiable_outcome(system: System, fast: bool) -> Outcome:
     count, size = len(leaves), system.ts.size * system.y0.size
     most = KERNEL_ORDER if jax.default_backend() == "cpu" else _LOCKSTEP_STATES
     large = system.y0.size > most and not system.methods[-1].is_explicit
-    run = partial(execute, fast=fast, in_turn=large)
+    sparse = system.structure.sparsity is not None
+    run = partial(execute, fast=fast, in_turn=large, any_size=sparse)
 
     def as_unit(function: Callable[..., Arrays], *args: Array) -> Arrays:
         return differentiate_as(run(function, *args), function, *args)

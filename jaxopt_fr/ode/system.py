@@ -6,16 +6,20 @@ Its time counts from t0, to keep its precision, and only runs forward: `sign` tu
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from ..linalg.basics import epsilon, matmul, take
+from ..tracing import kernel
+from ..tracing.primitives import can_batch
 from ..tracing.program import Program, Traced
 from ..tracing.record import Record, static
 from ..tracing.switches import Switches, Trait, find_switches
 from .methods import Field, FixedStep, LoopedTsit5, Method, Tsit5
 from .rosenbrock import Rodas5P
+from .sparsity import LEAST_STATES, SparseField, Sparsity, sparsity_of
 
 # Beyond this many states a dense Jacobian is too large to hold in reserve.
 _STIFF_STATES = 4000
@@ -48,7 +52,7 @@ class Mass(NamedTuple):
 
 
 class Structure:
-    """What the jaxprs of a system reveal: its switches, and the traits of all its guards."""
+    """What the jaxprs of a system reveal: its switches, its guards' traits, and its sparsity."""
 
     def __init__(self, system: "System") -> None:
         method = system.method
@@ -63,6 +67,13 @@ class Structure:
             self.traits = np.append(self.traits, [trait] * len(system.events.jumps))
         self.is_forced = bool(found.output & Trait.TIME)
         self.reads_time = self.is_forced or bool(np.any(self.traits & Trait.TIME))
+        # A sparse factorization is a long loop of scalars, which only a CPU kernel runs fast.
+        native = kernel.is_enabled() and can_batch() and jax.default_backend() == "cpu"
+        plain = system.mass.inverse is None and not system.is_algebraic
+        gains = system.y0.size >= LEAST_STATES and not system.methods[-1].is_explicit
+        self.sparsity: Sparsity | None = (
+            sparsity_of(system.rhs.program) if native and plain and gains else None
+        )
 
     def has(self, trait: int) -> np.ndarray:
         return (self.traits & trait) != 0
@@ -108,6 +119,14 @@ class System(Record):
         able = self.rhs.program.modes.first and self.y0.size <= _STIFF_STATES
         explicit = LoopedTsit5() if self.rhs.program.length > _UNROLLED_LENGTH else Tsit5()
         return (explicit, Rodas5P()) if able else (explicit,)
+
+    @property
+    def implicit_cost(self) -> float:
+        """An implicit step in explicit ones: more stages, a Jacobian, and a factorization."""
+        n, sparsity = self.y0.size, self.structure.sparsity
+        if sparsity is None:
+            return 3 + n / 6 + n**2 / 600
+        return 3 + sparsity.products / 12 + sparsity.operations / (20 * n)
 
     @property
     def is_adaptive(self) -> bool:
@@ -174,7 +193,8 @@ class System(Record):
             inverse = self.mass.inverse
             return self._signed(value if inverse is None else matmul(inverse, value))
 
-        return slope
+        sparsity = self.structure.sparsity
+        return slope if sparsity is None else SparseField(slope, sparsity)
 
     def switch_guards(self, modes: Array, elapsed: Array, y: Array) -> Array:
         if (switches := self.structure.switches) is None:

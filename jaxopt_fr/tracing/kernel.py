@@ -85,6 +85,7 @@ SAFE_PRIMITIVES = frozenset(
         "jaxopt_fr_guard",
         "jaxopt_fr_linear",
         "jaxopt_fr_solve",
+        "jaxopt_fr_subtract_rows",
         "jit",
         "le",
         "lgamma",

@@ -38,7 +38,7 @@ class Colouring(Record):
         rank = np.full(m, -1)
         rank[dense] = np.arange(dense.size)
         thin = rank[rows] < 0
-        colours = _greedy_colours(rows[thin], columns[thin], shape)
+        colours = greedy_colours(rows[thin], columns[thin], shape)
         count = colours.max() + 1
         sources = np.where(thin, colours[columns] * m + rows, count * m + rank[rows] * n + columns)
         parts = (part.astype(np.int32) for part in (rows, columns, sources, colours, dense))
@@ -69,7 +69,7 @@ def _products(product: Callable[[Array], Array], labels: Any, picks: Any, dtype:
     return (jax.vmap(one)(picks) if few else lax.map(one, picks, batch_size=_BATCH)).reshape(-1)
 
 
-def _greedy_colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def greedy_colours(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """Give each column the first colour that none of its rows has. A row's colours are its bits."""
     ends = np.cumsum(np.bincount(columns, minlength=shape[1]))[:-1]
     taken, colours = [0] * shape[0], []
