@@ -16,3 +16,9 @@ def is_installed() -> bool:
 
 def library(name: str) -> ModuleType:
     return import_extra(name, "sparse", "A large sparse problem")
+
+
+@functools.cache
+def native() -> ModuleType:
+    """The compiled loops, whose module imports Numba."""
+    return importlib.import_module(".native", __package__)

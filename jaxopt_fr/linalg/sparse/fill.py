@@ -1,17 +1,15 @@
 """What the factorization of a pattern would cost, found without making it."""
 
-import functools
 import zlib
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .extra import library
+from .extra import library, native
 
-# QDLDL does about 1e9 multiplications a second, and a solve takes tens of factorizations.
+# A factorization of this many multiplications takes seconds, and a solve takes tens of them.
 MOST_WORK = 5e10
-# LAPACK does about this many multiplications in the time that QDLDL takes for one.
+# LAPACK does about this many multiplications in the time that a sparse factorization takes for one.
 DENSE_SPEED = 20.0
 # The quick order may take this many times the work of a good one.
 _ROUGHNESS = 50.0
@@ -50,7 +48,7 @@ def _work(rows: np.ndarray, columns: np.ndarray, order: int, limit: float) -> fl
         sequence = np.r_[rest[_ordered(thin, ordering)], np.flatnonzero(dense)]
         ordered = graph[sequence][:, sequence]
         arrays = ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64)
-        return _compiled_count()(*arrays, most)
+        return native().count_work(*arrays, most)
 
     # Minimum degree is the better order, but takes as long to find as its fill is large.
     rough = counted("COLAMD", _ROUGHNESS * limit)
@@ -79,25 +77,3 @@ def _ordered(graph: Any, ordering: str) -> np.ndarray:
         panel_size=1, diag_pivot_thresh=0, options={"SymmetricMode": True},
     )  # fmt: skip
     return np.argsort(factors.perm_c)
-
-
-@functools.cache
-def _compiled_count() -> Callable[[np.ndarray, np.ndarray, float], float]:
-    return library("numba").njit(_count)
-
-
-def _count(starts: np.ndarray, indices: np.ndarray, most: float) -> float:
-    """The sum of the squared column counts of L, by walks up the elimination tree."""
-    order, work = starts.size - 1, 0.0
-    parent, visited, counts = starts[1:] * 0 - 1, starts[1:] * 0 - 1, starts[1:] * 0
-    for row in range(order):
-        for place in range(starts[row], starts[row + 1]):
-            node = indices[place]
-            while node < row and visited[node] != row:
-                if parent[node] < 0:
-                    parent[node] = row
-                work += 2 * counts[node] + 1
-                visited[node], counts[node], node = row, counts[node] + 1, parent[node]
-        if work > most:
-            break
-    return work

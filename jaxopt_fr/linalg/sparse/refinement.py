@@ -1,9 +1,11 @@
 """From the factors of a matrix with a ridge to a solution for the matrix without it."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .extra import native
 from .factors import Factors
 
 
@@ -37,71 +39,40 @@ _STATIONARY, _NULL_STEPS = 1e-6, 8
 
 
 def solve(
-    factors: Factors, b: Any, weights: Any = 1.0, *, effort: Effort
+    factors: Factors, b: np.ndarray, weights: Any = None, *, effort: Effort
 ) -> tuple[np.ndarray, float]:
     """The solution, and its residual as a share of b. The `weights` multiply both."""
-    b = np.asarray(b, float)
-    size = _length(weights * b)
-    if not (factors.exists and np.isfinite(size)):
+    if not factors.exists:
         return np.full_like(b, np.nan), np.nan
-    if size == 0:
-        return b, 0.0
+    b = b[factors.sequence].astype(float, copy=False)
+    weights = factors.ones if weights is None else weights[factors.sequence].astype(float)
+    size = _length(b, weights)
+    if not 0 < size < math.inf:
+        return (b, 0.0) if size == 0 else (np.full_like(b, np.nan), np.nan)
+    target = effort.tolerance * size
     if effort.singular:
-        b = b - _null_part(factors, b, effort.tolerance * size)
-    x, miss = _conjugate_residuals(factors, b, weights, effort, effort.tolerance * size)
-    return x, miss / size
+        with np.errstate(all="ignore"):
+            b = b - _null_part(factors, b, target)
+    system = factors.matrix, factors.lower, factors.pivots
+    x, miss = native().conjugate_residuals(
+        *system, b, weights, target, effort.steps, float(effort.gain), effort.patience
+    )
+    return x[factors.ranks], miss / size
 
 
-def _dot(u: np.ndarray, v: np.ndarray) -> float:
-    """BLAS would wake its threads for a long vector, which takes far longer than the product."""
-    return np.einsum("i,i", u, v)
-
-
-def _length(vector: np.ndarray) -> float:
-    return np.sqrt(_dot(vector, vector))
+def _length(vector: np.ndarray, weights: np.ndarray) -> float:
+    return math.sqrt(native().dot(vector, vector, weights))
 
 
 def _null_part(factors: Factors, b: np.ndarray, negligible: float) -> np.ndarray | float:
     """What plain iterative refinement never removes, if it removes all the rest."""
     residual = b
     for _ in range(_NULL_STEPS):
-        change = factors.matrix @ factors.solve(residual)
+        move = native().substitute(factors.lower, factors.pivots, residual)
+        change = native().times(factors.matrix, move)
         residual = residual - change
-        if (left := _length(residual)) <= negligible:
+        if (left := _length(residual, factors.ones)) <= negligible:
             break
-        if _length(change) <= _STATIONARY * left:
+        if _length(change, factors.ones) <= _STATIONARY * left:
             return residual
     return 0.0
-
-
-def _conjugate_residuals(
-    factors: Factors, b: np.ndarray, weights: Any, effort: Effort, target: float
-) -> tuple[np.ndarray, float]:
-    """Iterative refinement that combines its corrections so as to leave the least residual.
-
-    Plain refinement stalls on each eigenvalue below the ridge, and this removes one a step. It is
-    the generalised conjugate residual method, with the factors as its preconditioner.
-    """
-    matrix = factors.matrix
-    best = x = factors.solve(b)
-    residual = b - matrix @ x
-    least, idle = _length(weights * residual), 0
-    moves: list[tuple[np.ndarray, np.ndarray]] = []
-    while least > target and len(moves) < effort.steps - 1 and idle < effort.patience:
-        move = factors.solve(residual)
-        image = weights * (matrix @ move)
-        for earlier, its_image in moves:
-            share = _dot(image, its_image)
-            move -= share * earlier
-            image -= share * its_image
-        length = _length(image)
-        if not length > 0:
-            break
-        moves.append((move / length, image / length))
-        x = x + _dot(weights * residual, image) / length**2 * move
-        residual = b - matrix @ x
-        # A step that gains little may only have amplified rounding along a null vector.
-        miss, idle = _length(weights * residual), idle + 1
-        if miss * effort.gain <= least:
-            best, least, idle = x, miss, 0
-    return best, least

@@ -36,8 +36,8 @@ from .sensitivity import Solution, conditions
 
 # Each gains four digits, so these span a limit of 1e30 that is active beside rows of size one.
 _REFINEMENTS = 8
-# Up to these sizes, unoptimised code adds less than a millisecond to an iteration.
-_BRIEF_ENTRIES, _BRIEF_FACTORIZATION = 10_000, 150_000
+# Up to these sizes, unoptimised code adds a few milliseconds to a solve.
+_BRIEF_ENTRIES, _BRIEF_FACTORIZATION = 2000, 150_000
 
 
 class _Answer(NamedTuple):
