@@ -14,7 +14,9 @@ from ...inputs.options import read_key, require_instance
 from ...linalg.basics import epsilon, select
 from ...tracing.record import static
 from ..unconstrained.default import default_minimiser
+from .ledger import Ledger
 from .nelder_mead import NelderMead, typical_sizes
+from .underflow import refuse_underflow
 
 # A bound this many times beyond the usual region, such as 1e20, only stands for none.
 _ABSENT = 1e15
@@ -51,8 +53,11 @@ class GlobalSearch(Solver):
         return jax.random.split(jax.random.fold_in(read_key(self.key), state.nfev), count)
 
     def finish(self, problem: Problem, state: State) -> State:
-        if self.polish is False:
-            return state
+        if self.polish is not False:
+            state = self._polished(problem, state)
+        return refuse_underflow(problem, state, Ledger.of(state))
+
+    def _polished(self, problem: Problem, state: State) -> State:
         local = self.polish
         if not isinstance(local, Solver):
             # A black box's derivatives would cost many calls that `nfev` does not show.

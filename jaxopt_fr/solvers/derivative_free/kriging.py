@@ -133,6 +133,9 @@ class Kriging(CountingSolver):
     def resume(self, problem: Problem, state: State) -> State:
         return _locally(self._local.resume, problem, state)
 
+    def finish(self, problem: Problem, state: State) -> State:
+        return self._local.finish(problem, state)
+
     def sensitivity_data(self, state: State) -> Any:
         return self._local.sensitivity_data(state.replace(memory=state.memory.local))
 

@@ -15,6 +15,7 @@ from ...linalg.basics import divide, epsilon, largest, select
 from .axes import Axes, balance, guessed_steps, lower_median, variable_lengths
 from .ledger import CountingSolver, Ledger, rounding_noise
 from .optimality import examine, is_lower
+from .underflow import refuse_underflow
 
 # A search that has shrunk to a width is seldom further than this many widths from its limit.
 _SLACK = 3.0
@@ -86,6 +87,9 @@ class LocalSearch(CountingSolver):
 
     def sensitivity_data(self, state: State) -> Any:
         return Smoothness(~(state.memory.rough & (state.status == Status.CONVERGED)))
+
+    def finish(self, problem: Problem, state: State) -> State:
+        return refuse_underflow(problem, state, self.ledger(state))
 
     @property
     def share(self) -> Array:
@@ -160,6 +164,7 @@ class LocalSearch(CountingSolver):
         reach = jnp.maximum(default_tolerance(x) ** 0.5 * lengths, tolerances) + least_step(x)
         vouched = back & self.vouches(memory, ledger.x, ledger.fun, reach)
         # Nothing is lower than residuals that vanish, or than the zero that a penalty fell to.
+        # `finish` then makes sure that it is no underflow.
         vanished = (ledger.fun == 0) & ((state.origin.fun > 0) | (problem.fun is None))
         level = found.plateau & ~found.refuted
         passed = found.passed | (level & vanished) | vouched

@@ -13,6 +13,8 @@ from ...core.status import Status, first_that_holds
 from ...inputs.options import require_positive
 from ...linalg.basics import epsilon, largest, only_if, put, select, take
 from ..snapping import onto_close_bounds
+from .ledger import Ledger
+from .underflow import refuse_underflow
 
 # A variable near zero is resolved against this share of its first size, or of one.
 _NEAR_ZERO = 0.01
@@ -74,6 +76,7 @@ class NelderMead(Solver):
         return epsilon(x) ** 0.5
 
     def finish(self, problem: Problem, state: State) -> State:
+        state = refuse_underflow(problem, state, Ledger.of(state))
         return onto_close_bounds(problem, state).counted(int(problem.bounded), 0, iterated=False)
 
     def init(self, problem: Problem, x: Array) -> State:

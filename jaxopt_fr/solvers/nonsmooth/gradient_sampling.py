@@ -194,6 +194,7 @@ class GradientSampling(LocalSearch):
 
     def finish(self, problem: Problem, state: State) -> State:
         """At a kink the mix is the gradient, and says which bounds hold."""
+        state = super().finish(problem, state)
         kinked, proof = _ended_at_kink(state), state.memory.method.proof
         state = state.replace(grad=jnp.where(kinked, proof.mix, state.grad))
         if not problem.bounded:
