@@ -35,6 +35,9 @@ _NEAR = 10.0
 # Gauss–Newton converges linearly, at the ratio of the dropped curvature to the kept one. Below
 # this ratio, or while a step removes more than this share of f, it is fast enough as it is.
 _NEGLIGIBLE = 0.05
+# A fit is near its minimum once a whole Gauss–Newton step would remove only this share of f,
+# and move the variables by this share. In a flat valley the first holds long before the second.
+_LAST_DECREASE, _LAST_STEP = 0.01, 0.1
 # The usual ratio of actual to predicted decrease below which the damping is raised.
 _POOR = 0.25
 # A fit that is not over after this many iterations is following a valley.
@@ -138,7 +141,7 @@ class LevenbergMarquardt(RegionSolver):
         old = state.memory.model
         assert sample.matrix is not None
         peak = jnp.maximum(old.peak, _column_norms(sample.matrix))
-        secant = old.secant and _learn(old, state, sample)
+        secant = old.secant and select(state.fresh, old.secant, _learn(old, state, sample))
         left = lax.cond(state.nit >= _ENDLESS, lambda: _worth(state, sample), lambda: old.left)
         return select(accepted, Linearisation(sample.matrix, peak, secant, left), old)
 
@@ -279,17 +282,27 @@ def relative_metric(problem: Problem, state: State, peak: Array, misfit: Array) 
 
 
 def _learn(old: Linearisation, state: State, sample: Sample) -> ResidualCurvature:
-    """A BFGS update of the estimate, from the change in the gradient that JᵀJ does not explain."""
+    """A BFGS update of the estimate, from the change in the gradient that JᵀJ does not explain.
+
+    Far from a minimum it keeps only positive curvature, which leaves the model convex where J is
+    nearly singular. Near one, JᵀJ is updated with it: only their sum then stays positive, and
+    steps that Gauss–Newton makes too short are mended too (Dennis, Martínez and Tapia 1989).
+    """
     assert old.secant is not None and sample.matrix is not None
     before, after, known = old.factor[:, :-1], sample.matrix[:, :-1], old.secant.matrix
     s = sample.x - state.x
-    explained = (matmul(matmul(before, s), before) + matmul(matmul(after, s), after)) / 2
-    unexplained = sample.grad - state.grad - explained
-    image, bend = matmul(known, s), dot(s, unexplained)
-    miss = unexplained - image
-    # Only positive curvature is kept, which leaves the model convex where J is nearly singular.
-    gained = jnp.where(bend > 0, outer(unexplained, unexplained / bend), 0)
-    matrix = known - outer(image, divide(image, dot(s, image))) + gained
+    kept = matmul(matmul(after, s), after)
+    explained = (matmul(matmul(before, s), before) + kept) / 2
+    unexplained, predicted = sample.grad - state.grad - explained, matmul(known, s)
+    miss = unexplained - predicted
+    left, tried = state.accuracy.decrease, state.memory.proposal.predicted
+    near = (left <= _LAST_DECREASE * state.fun) & (state.error <= _LAST_STEP) & (tried >= left / 2)
+    change, image = (part + jnp.where(near, kept, 0) for part in (unexplained, predicted))
+    bend, expected = dot(s, change), dot(s, image)
+    gained = jnp.where(bend > 0, outer(change, change / bend), 0)
+    matrix = known - outer(image, divide(image, expected)) + gained
+    convex = (expected >= 0) & (~near | (bend > _NEGLIGIBLE * expected))
+    matrix = jnp.where(convex, matrix, jnp.where(near, 0, gained))
     # While f still falls fast the residuals are shrinking, and their curvature with them.
     slow = (sample.fun > (1 - _NEGLIGIBLE) * state.fun) & jnp.all(jnp.isfinite(matrix))
     matters = old.secant.trusted | (jnp.abs(dot(s, unexplained)) > _NEGLIGIBLE * dot(s, explained))

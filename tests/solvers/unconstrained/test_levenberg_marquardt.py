@@ -58,3 +58,18 @@ def test_a_narrow_curved_valley_is_followed_in_long_steps():
     close(found.x, [1, 1])
     found = solve(1e11, [-1.2, 9.0])  # The small residual must not hide behind the steep one.
     assert not found.success or np.allclose(found.x, 1, rtol=1e-4)
+
+
+def test_the_secant_term_lengthens_steps_that_gauss_newton_makes_too_short():
+    """At x = 3 the dropped curvature is −0.8 of the kept one, so plain steps gain a fifth each."""
+
+    def evaluations(secant):
+        found = jo.least_squares(
+            lambda x: jnp.stack([x - 2, 0.8 * (x - 3) ** 2 + x - 4]),
+            4.0,
+            solver=jo.solvers.LevenbergMarquardt(secant=secant),
+        )
+        assert found.success and abs(found.x - 3) < 1e-6
+        return found.nfev
+
+    assert 3 * evaluations(True) < evaluations(False)
