@@ -23,7 +23,7 @@ from ..tracing.record import Record, static
 from .likelihood.reading import finest_smoothing
 from .linearisation import Keeping, in_parameters
 from .study import Study
-from .tightening import Tightening, is_worth_loosening
+from .tightening import is_worth_loosening, tightening
 
 _HORIZONS = (1 / 8, 1 / 4, 1 / 2)
 # An early stage only has to reach the right valley.
@@ -47,7 +47,7 @@ def descend(study: Study, start: Array, review: Array | bool = True, keeps: bool
     if keeps or loosens:
         solver = Keeping(solver, task.objective, study.likelihood.elapsed.size)  # type: ignore[arg-type]
     if loosens:
-        solver = Tightening(solver, limits.max_iter, coordinates.logged)
+        solver = tightening(solver, limits.max_iter, coordinates.logged)
     found = search(task, solver, coordinates.encode(start), None, limits, review)
     if loosens and not keeps:
         found = found.replace(aux=found.aux.sensitivity_data)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..aliases import PyTree
+from ..core.convergence.criterion import Criterion
 from ..core.implicit.conditions import Solution, conditions_for
 from ..core.implicit.rule import Conditions, attach, has_derivative
 from ..core.loop import Limits, run
@@ -21,6 +22,7 @@ from ..core.status import Status, first_that_holds
 from ..inputs.black_box import black_box_accuracy
 from ..inputs.trees import Layout, ravel
 from ..linalg.basics import largest, outer
+from ..solvers import LevenbergMarquardt
 from ..solvers.derivative_free.axes import with_gradient
 from ..tracing.batching import execute
 from ..tracing.compiling import compiled
@@ -29,6 +31,7 @@ from ..tracing.modes import Modes
 from ..tracing.program import Function, Traced
 from ..tracing.record import Record, static
 from ..tracing.steep import refusing_steep
+from .tightening import Tightening
 
 # Up to this many variables, forward sensitivities of an ODE cost less than its adjoint.
 DIRECT_LIMIT = 24
@@ -129,6 +132,8 @@ def search(
     if problem.bounded:
         problem = problem.replace(lower=jnp.minimum(lower, upper))
     scaled, restore = _rescale(problem, scale)
+    if _starts_roughly(task, solver, limits):
+        solver = _tightening(task, solver, scale, limits)
     state, history = run(solver, scaled, x0 if scale is None else x0 / scale, limits, review=review)
     if solver.order == 0 and not (problem.seeks_root or solver.estimates_gradient):
         state = with_gradient(scaled, state)
@@ -154,6 +159,22 @@ def search(
         integrates=task.integrates,
         integration=jnp.full(2, jnp.nan, float) if task.integrates else None,
     )
+
+
+def _starts_roughly(task: Task, solver: Solver, limits: Limits) -> bool:
+    """Whether it fits an integration, and nobody watches the values on the way."""
+    watched = limits.history or limits.callback or isinstance(limits.tol, Criterion)
+    plain = type(solver) is LevenbergMarquardt and task.kind == "residuals" and not watched
+    return plain and isinstance(task.objective, Traced) and task.objective.program.is_loosenable
+
+
+def _tightening(task: Task, solver: Solver, scale: Array | None, limits: Limits) -> Tightening:
+    def loosened(problem: Problem, least: Array, _: Array) -> tuple[Solver, Problem]:
+        assert isinstance(task.objective, Traced)
+        rough = task.replace(objective=task.objective.loosened(least)).problem()
+        return solver, problem.replace(residuals=_rescale(rough, scale)[0].residuals)
+
+    return Tightening(solver, limits.max_iter, loosened, yields=True)
 
 
 def _rescale(problem: Problem, scale: Array | None) -> tuple[Problem, Callable[[Array], Array]]:

@@ -4,8 +4,10 @@ An integrator's mesh is locally constant in the parameters, so the rough model i
 and has exact derivatives. Every descent begins and ends on the model as it was given.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,8 +18,8 @@ from ..core.solver import Solver, State
 from ..core.status import Status, first_that_holds
 from ..linalg.basics import select
 from ..solvers import LevenbergMarquardt
-from .linearisation import Keeping, Kept, can_keep
-from .study import Study
+from ..solvers.unconstrained.levenberg_marquardt import ResidualCurvature
+from ..tracing.record import static
 
 # A looser tolerance saves few more steps, and lets some stable models blow up.
 # In a narrow valley its noise shortens the steps without ending them, so they are counted too.
@@ -27,9 +29,8 @@ _ROUGH_RTOL, _MOST_ROUGH_STEPS = 1e-4, 100
 _PATIENCE, _CREEPING_RTOL = 8, 1e-7
 # The relative distance to a solution at which the rough steps end, if their noise allows it.
 _NEAR = 1e-5
-# On a log scale, a rate that hardly matters has a curvature as large as its slope, which
-# Gauss–Newton drops. Putting this share of it back saves a third of the rough steps.
-_BEND = 0.1
+# Within this one, a step that fails with less to gain than the error in f has met that noise.
+_BLURRED = 1e-2
 # The phases of a descent. In the last two, the next step evaluates a known point in earnest: where
 # the rough steps ended, or where they began if that proves to be lower.
 _FINE, _ROUGH, _ARRIVED, _MISLED = range(4)
@@ -45,16 +46,18 @@ class _Memory(NamedTuple):
     arrival: Array
 
 
-def is_worth_loosening(study: Study) -> bool:
-    return bool(study.model.program.floored[1]) and can_keep(study)
-
-
 class Tightening(Solver):
-    """The last tenth of the loop's `max_iter` is never rough. `logged` marks the log variables."""
+    """Levenberg–Marquardt in those phases. The last tenth of the loop's `max_iter` is never rough.
 
-    inner: Keeping
+    `loosened(problem, least, roughest)` gives the solver and the problem for a step whose
+    tolerances are at least `least`. `roughest` marks the steps of the first rough phase. With
+    `yields` that phase ends when its noise shows. A calibration goes on: its valleys are long.
+    """
+
+    inner: Solver
     max_iter: Scalar
-    logged: Any
+    loosened: Callable[[Problem, Array, Array], tuple[Solver, Problem]] = static()
+    yields: bool = static(default=False)
 
     restartable = True
     needs_residuals = True
@@ -70,18 +73,21 @@ class Tightening(Solver):
         return state.replace(memory=_Memory(state.memory, phase, state.point, phase < 0, never))
 
     def step(self, problem: Problem, state: State) -> State:
-        (memory, phase, start, creeping, arrival), objective = state.memory, self.inner.objective
+        memory, phase, start, creeping, arrival = state.memory
         rough, again = phase == _ROUGH, phase >= _ARRIVED
-        model = objective.inner.loosened(rough * jnp.where(creeping, _CREEPING_RTOL, _ROUGH_RTOL))
-        bend = jnp.where(self.logged & rough & ~creeping, _BEND, 0).astype(state.x.dtype)
-        inner = self.inner.replace(objective=objective.replace(inner=model), bend=bend)
+        least = rough * jnp.where(creeping, _CREEPING_RTOL, _ROUGH_RTOL).astype(state.x.dtype)
+        inner, problem = self.loosened(problem, least, rough & ~creeping)
         anew = inner.init(problem, jnp.where(phase == _MISLED, start.x, state.x))
-        anew = anew.replace(origin=state.origin)
+        anew = anew.replace(origin=state.origin, memory=_with_secant_of(memory, anew.memory))
         after = inner.step(problem, select(again, anew, state.replace(memory=memory)))
         resumed = after.counted(state.nfev, state.njev).replace(origin=state.origin, nit=state.nit)
         after = select(again, resumed, after)
 
         far = (after.status == Status.RUNNING) & (after.error > _NEAR)
+        if self.yields:
+            slight = after.accuracy.decrease <= _ROUGH_RTOL * after.fun
+            failed = rough & ~creeping & (after.fun >= state.fun)
+            far = far & ~(failed & slight & (after.error <= _BLURRED))
         far = far & (after.nit < 0.9 * self.max_iter - 2)
         far = far & (~rough | creeping | (after.nfev < _MOST_ROUGH_STEPS))
         lower = (after.fun <= start.fun) & (after.status != Status.NON_FINITE)
@@ -103,5 +109,14 @@ class Tightening(Solver):
         checked = self.inner.verify(problem, state.replace(memory=state.memory.inner))
         return checked.replace(memory=state.memory)
 
-    def sensitivity_data(self, state: State) -> Kept:
+    def sensitivity_data(self, state: State) -> Any:
         return self.inner.sensitivity_data(state.replace(memory=state.memory.inner))
+
+
+def _with_secant_of(learnt: Any, blank: Any) -> Any:
+    """A new memory that keeps the curvature learnt so far, which the tolerance hardly changes."""
+
+    def is_secant(node: Any) -> bool:
+        return isinstance(node, ResidualCurvature)
+
+    return jax.tree.map(lambda a, b: a if is_secant(a) else b, learnt, blank, is_leaf=is_secant)

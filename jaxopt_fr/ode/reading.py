@@ -52,6 +52,7 @@ def read_system(
         require_callable(jump, "jump")
         jump = None if schedule.breaks is None else _trace_map(jump, "jump", index, layout, args)
     listed = _trace_events(events, time, layout, args)
+    exact = np.zeros((), layout.dtype)
     system = System(
         _trace_map(rhs, "rhs", time, layout, args),
         start,
@@ -60,7 +61,7 @@ def read_system(
         method,
         *_tolerances(rtol, atol, layout),
         _step_limit(max_steps, method, schedule),
-        roughness=loosenable(np.zeros((), layout.dtype)),
+        roughness=exact if isinstance(method, FixedStep) else loosenable(exact),
         gives_up=max_steps is None,
         max_events=0 if listed is None else max_events,
         jump=jump,

@@ -125,6 +125,10 @@ class Program:
         count = self._constants + len(floors)
         return Program(jaxpr, self.out_tree, count) if floors else None, floors
 
+    @property
+    def is_loosenable(self) -> bool:
+        return bool(self.floored[1])
+
     @cached_property
     def length(self) -> int:
         """The equations that the compiler meets in one copy of it."""

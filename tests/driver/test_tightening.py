@@ -1,0 +1,40 @@
+"""`least_squares` on a model whose rough form is wrong on purpose, as an integration's may be."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_fr as jo
+from jaxopt_fr.tracing.tolerances import loosenable
+
+TS = np.linspace(0, 4, 9)
+DATA = 3 * np.exp(-0.7 * TS) + 0.05 * np.cos(9 * TS)
+
+
+def flawed(p, flaw):
+    return p[0] * jnp.exp(-p[1] * TS) * jnp.where(loosenable(0.0) > 0, flaw, 1) - DATA
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": [2.0, 0.1], "bounds": (0, 5)}], ids=len)
+def test_the_fit_is_that_of_the_model_as_given(options):
+    for flaw in (1.01, 1e-3, 1e3, np.nan, np.exp(TS)):
+        flaw = np.broadcast_to(flaw, TS.shape)
+        found = jo.least_squares(flawed, np.array([1.0, 0.2]), (flaw,), **options)
+        a, k = np.asarray(found.x)
+        errors = a * np.exp(-k * TS) - DATA
+        normal_equations = np.stack([np.exp(-k * TS), TS * np.exp(-k * TS)]) @ errors
+        assert found.success and np.abs(normal_equations).max() < 1e-7
+        assert found.fun == pytest.approx(errors @ errors / 2, rel=1e-10)
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_only_a_search_that_nobody_watches_is_rough(history):
+    """Only the rough form leads across the ridge, to the deeper of two valleys."""
+
+    def valleys(p):
+        ridge = jnp.where(loosenable(0.0) > 0, 0, 50) * jnp.exp(-((p / 3) ** 2))
+        return jnp.stack([p - 10, ridge])
+
+    slowly = jo.solvers.LevenbergMarquardt(max_radius=0.05)
+    found = jo.least_squares(valleys, -10.0, solver=slowly, history=history)
+    assert found.success and (found.x < 0) == history
