@@ -95,12 +95,19 @@ def error(p, x, optimum):
 
 
 def _timed(solve):
-    """CPU seconds of the first call and of the best later one, and what it found."""
-    times = []
-    while len(times) < 2 or (len(times) < 6 and sum(times[1:]) < 0.1):
-        start, found = time.process_time(), solve()
-        times.append(time.process_time() - start)
-    return times[0], min(times[1:]), found
+    """CPU seconds of the first call and of a later one, and what it found.
+
+    Other threads' time is only counted at the scheduler's ticks, so short calls are batched.
+    """
+    start, found = time.process_time(), solve()
+    first, means = time.process_time() - start, []
+    while len(means) < 3 and sum(means) < 0.5:
+        start, count = time.process_time(), 0
+        while count == 0 or time.process_time() - start < 0.05:
+            solve()
+            count += 1
+        means.append((time.process_time() - start) / count)
+    return first, min(means), found
 
 
 def listed(folder):
