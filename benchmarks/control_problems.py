@@ -110,4 +110,24 @@ def collocation(count):
     return Control(start, fun, eq, lower={"rates": 0})
 
 
-PROBLEMS = {f.__name__: f for f in (bryson_denham, hanging_chain, rocket, detour, collocation)}
+def epidemic(count):
+    """The least distancing that keeps the infected below a cap, with a limited stock of vaccine."""
+
+    def eq(_, x):
+        s, i, u, v = (x[name] for name in "siuv")
+        cases = 30 * (1 - u) * s * i
+        return [defects(s, -cases - v * s), defects(i, cases - 10 * i), s[0] - 0.99, i[0] - 0.01]
+
+    def fun(xp, x):
+        return integral(xp, x["u"] ** 2 + 0.1 * x["v"] ** 2 + x["i"])
+
+    def ineq(xp, x):
+        return [integral(xp, x["v"] * x["s"]) - 0.15]
+
+    start = {n: np.full(count + 1, v) for n, v in zip("siuv", (0.8, 0.02, 0.3, 0.1), strict=True)}
+    return Control(start, fun, eq, ineq, dict.fromkeys("siuv", 0), {"i": 0.05, "u": 0.8, "v": 1})
+
+
+PROBLEMS = {
+    f.__name__: f for f in (bryson_denham, hanging_chain, rocket, detour, collocation, epidemic)
+}

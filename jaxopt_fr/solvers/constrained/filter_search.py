@@ -1,5 +1,6 @@
 """The filter line search of the interior-point method."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,8 +9,9 @@ from jax import Array
 from ...core.convergence.lengths import rounding
 from ...core.problem import Problem
 from ...linalg.basics import divide, dot, epsilon, largest, matmul, select
-from ...linalg.matrices import Matrix
+from ...linalg.matrices import Matrix, is_sparse
 from . import interior_step as newton
+from .centring import centred_step
 from .interior_step import PrimalDual, gap_change, gaps_of, longest_step, residual_of
 from .local import Linear, Scales
 
@@ -18,6 +20,8 @@ from .local import Linear, Scales
 _MARGIN, _NEARLY_FEASIBLE, _SLOPE_POWER, _MISS_POWER, _ARMIJO = 1e-5, 1e-4, 2.3, 1.1, 1e-8
 # A whole Newton step gains half of what its slope promises.
 _TRUSTED_SHARE = 0.1
+# A step mends the violation if it removes this share of what the linear model promises.
+_MENDED = 0.1
 # There is no trust region, so a step is cut to this many of the variables' scales.
 _LONGEST_MOVE = 5.0
 # A step may add this much to the summed violation, for every so many constraints.
@@ -61,6 +65,14 @@ class InteriorMemory(NamedTuple):
     pinned: Array | None
 
 
+def _slope_along(problem: Problem, memory: InteriorMemory, step: PrimalDual) -> Array:
+    """The barrier function's derivative along a step."""
+    point = memory.point
+    gaps, exists = gaps_of(problem, point.x, point.slacks)
+    slopes = newton.damping(point, gaps, exists, memory.scales) - jnp.where(exists, 1 / gaps, 0)
+    return dot(memory.here.grad, step.x) + memory.barrier * dot(slopes, gap_change(step))
+
+
 def judge(
     problem: Problem, memory: InteriorMemory, sample: Linear
 ) -> tuple[Array, Array, Array, Array]:
@@ -81,10 +93,7 @@ def judge(
         )
 
     (miss, value), new, eps = worth(here, point), worth(sample, search.trial), epsilon(barrier)
-    barrier_slope = damping - jnp.where(exists, 1 / gaps, 0)
-    slope = search.length * (
-        dot(here.grad, search.step.x) + barrier * dot(barrier_slope, gap_change(search.step))
-    )
+    slope = search.length * _slope_along(problem, memory, search.step)
     size = jnp.abs(here.x)
     noise = (
         10
@@ -132,6 +141,10 @@ def judge(
         & (fall >= _TRUSTED_SHARE * promised)
     )
     passed = (improves & allowed) | drowned
+    if is_sparse(here.jacobian):
+        # A smooth guess nearly meets thousands of rows, and its entry can bar the way to the rest.
+        # Steps that mend the violation then cross the filter, as a restoration would, and keep it.
+        passed = passed | ((miss > noise[0]) & (new[0] <= (1 - _MENDED * search.length) * miss))
     accepted = sample.is_finite & jnp.all(jnp.isfinite(new)) & (passed | trusted)
     taboo = jnp.where(descending & armijo, taboo, jnp.concatenate([corner[None, :], taboo[:-1]]))
     taboo = jnp.concatenate([new[None, :], jnp.where(passed, taboo, jnp.inf)])
@@ -153,10 +166,18 @@ def next_search(
     residual = jnp.where(
         correct, last.length * residual + residual_of(last.trial, sample.values), residual
     )
-    found = newton.direction(problem, system, here, point, scales, barrier, residual)
+    gaps, exists = gaps_of(problem, point.x, point.slacks)
+
+    def direction(lift: Array | float) -> PrimalDual:
+        return newton.direction(problem, system, here, point, scales, barrier, residual, lift)
+
+    if is_sparse(here.jacobian):
+        slope_along = partial(_slope_along, problem, memory)
+        found = centred_step(direction, slope_along, point, (gaps, exists), barrier, accepted)
+    else:
+        found = direction(0.0)
     step = select(accepted | correct, found, last.step)
     keep = jnp.clip(barrier / scales.fun, epsilon(barrier) ** 0.25, 0.01)
-    gaps, exists = gaps_of(problem, point.x, point.slacks)
     longest = longest_step(gaps, jnp.where(exists, gap_change(step), 0), keep)
     longest = jnp.minimum(longest, divide(_LONGEST_MOVE, largest(step.x / scales.x), 1.0))
     length = jnp.where(accepted | correct, longest, last.length / 2)

@@ -42,8 +42,8 @@ _DUAL_DRIFT = 1e8
 _RELAXATION = 0.1
 # A sparse problem's barrier is measured in this many times the mean variable's effect on f.
 _SHARES = 10.0
-# Below this error, it is clear which bounds are active.
-_CLOSE = 1e-3
+# Below the first error, it is clear which bounds are active. On a fine mesh it takes the second.
+_CLOSE, _RESOLVED = 1e-3, 1e-5
 
 
 class InteriorPoint(LagrangianSolver):
@@ -140,7 +140,7 @@ class InteriorPoint(LagrangianSolver):
 
         # On a fine mesh some bound is always weakly active, and its error falls with the barrier.
         level = (after.error < _CLOSE) & (after.error > state.error / 2) & is_sparse(hessian)
-        lowered = _lowered(problem, here, point, scales, barrier, drowned | level)
+        lowered = _lowered(problem, here, point, scales, barrier, drowned | level, after.error)
         lowered = jnp.where(accepted, lowered, barrier)
         taboo = jnp.where(
             lowered < barrier, jnp.inf, jnp.where(accepted & ~fresh, taboo, old.filter)
@@ -311,7 +311,13 @@ def _with_step_error(state: State, here: Linear, search: Search, scales: Scales)
 
 
 def _lowered(
-    problem: Problem, here: Linear, point: PrimalDual, scales: Scales, barrier: Array, spent: Array
+    problem: Problem,
+    here: Linear,
+    point: PrimalDual,
+    scales: Scales,
+    barrier: Array,
+    spent: Array,
+    error: Array,
 ) -> Array:
     """The barrier's weight, which falls superlinearly whenever its problem is roughly solved."""
     (gaps, exists), (lower, upper) = gaps_of(problem, point.x, point.slacks), problem.box(here.x)
@@ -333,5 +339,5 @@ def _lowered(
     factor = jnp.clip(jnp.sqrt(barrier / _barrier_unit(here, scales)), 1e-4, 0.1)
     if here.x.size > newton.FINE_MESH:
         # A larger fall moves the end of an active arc across many nodes, at one node a step.
-        factor = jnp.full_like(factor, 0.1)
+        factor = jnp.where(error < _RESOLVED, factor, 0.1)
     return jnp.where(solved & (relative > epsilon(barrier) ** 1.5), barrier * factor, barrier)

@@ -128,10 +128,12 @@ class SparseSystem(NamedTuple):
     """The same with a row for each inequality, since eliminating one would fill the matrix in.
 
     `softness` is what the barrier leaves of each variable's response to an error in its slope.
+    `firmness` is the share of an error in a row that its slack does not absorb.
     """
 
     factored: ldl.Factored
     softness: Array
+    firmness: Array
     columns: Array
     rows: Array
     shift: Array
@@ -143,9 +145,10 @@ class SparseSystem(NamedTuple):
         lag = (push - of_inequalities(point, multipliers)) / stiff
         top = -(here.slope(multipliers) + bounds) * self.columns / fun
         bottom = -(residual + jnp.concatenate([0 * point.multipliers, lag])) * self.rows
-        # The barrier's slopes can be huge, and must not excuse a miss in the rows.
-        allowed = _ROW_SHARE * norm(bottom) + _ROW_ROUNDINGS * epsilon(top) * bottom.size**0.5
-        of_rows = jnp.ones_like(bottom) * (_EFFORT.tolerance / allowed)
+        # The barrier's slopes and the loose rows can be huge, and must not excuse a miss in a row.
+        allowed = _ROW_SHARE * norm(self.firmness * bottom)
+        allowed = allowed + _ROW_ROUNDINGS * epsilon(top) * bottom.size**0.5
+        of_rows = self.firmness * (_EFFORT.tolerance / allowed)
         weights = jnp.concatenate([divide(self.softness, norm(self.softness * top)), of_rows])
         found = self.factored.solve(jnp.concatenate([top, bottom]), _EFFORT, weights)[0]
         x, y = found[: top.size] * self.columns, found[top.size :] * self.rows * fun
@@ -194,7 +197,8 @@ def factor(
             return ldl.Factored(ldl.saddle(bends, rows, barrier + shift, -give), ridge)
 
         _, shift = _shifted(lambda s: (None, factored(s).has_inertia()), None, size, last_shift)
-        return SparseSystem(factored(shift), (1 + barrier) ** -0.5, units, lengths, shift)
+        responses = (1 + barrier) ** -0.5, 1 / (1 + give)
+        return SparseSystem(factored(shift), *responses, units, lengths, shift)
 
     unequal, lengths, weight = rows[equalities:], lengths[:equalities], eps**-0.3 * size
     matrix = bends + matmul(unequal.T * (stiff / scales.fun)[None, :], unequal)
@@ -238,10 +242,12 @@ def direction(
     scales: Scales,
     barrier: Array,
     residual: Array,
+    lift: Array | float,
 ) -> PrimalDual:
-    """The step that removes the constraints' `residual` and brings each gap·dual to `barrier`."""
+    """The step that removes the rows' `residual` and brings each gap·dual to `barrier + lift`."""
     gaps, exists = gaps_of(problem, point.x, point.slacks)
-    aim, stiff = jnp.where(exists, barrier / gaps, 0), split_gaps(point, point.duals / gaps)[0]
+    aim = jnp.where(exists, (barrier + lift) / gaps, 0)
+    stiff = split_gaps(point, point.duals / gaps)[0]
     push, low, high = split_gaps(point, aim - damping(point, gaps, exists, scales) * barrier)
     x, slacks, multipliers = system.solve(
         here, point, scales.fun, _Aims(high - low, push, stiff, residual)
