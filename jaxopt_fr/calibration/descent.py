@@ -16,7 +16,7 @@ from ..core.status import Status
 from ..driver.deferral import with_review_on_demand
 from ..driver.parallel import map_in_parallel
 from ..driver.starts import lowest
-from ..driver.task import is_brief, search
+from ..driver.task import is_brief, is_modest, search
 from ..linalg.basics import divide
 from ..tracing.batching import execute
 from ..tracing.record import Record, static
@@ -121,6 +121,9 @@ class Descent(Record):
         study = self.study
         simple = len(starts) == 1 and study.objective.is_least_squares
         return simple and is_brief(study.task(), study.solver, starts)
+
+    def is_modest(self, starts: Array) -> bool:
+        return is_modest(self.study.task(), self.study.solver, starts)
 
     def _plan(self, dtype: Any) -> list[_Stage]:
         widths = [0.0]

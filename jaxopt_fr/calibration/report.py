@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..core.status import Status
 from .likelihood.squares import SquaresTerm
 
 _MAX_ROWS, _MAX_NOTES = 60, 5
@@ -47,7 +48,8 @@ def describe(fit: Any) -> Report:
         + _combinations(fit, values)
         + _warnings(fit, bound)
     )
-    title = "Fit converged" if fit.success else f"Fit did NOT converge. {fit.message}"
+    converged = int(fit.result.status) == Status.CONVERGED
+    title = "Fit converged" if converged else f"Fit did NOT converge. {fit.message}"
     return Report(title, table, notes)
 
 

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from ..aliases import FilePath, PyTree
 from ..core.result import Result
+from ..core.status import Status
 from ..core.versioned import versioned
 from ..inputs.arguments import read_stack
 from ..inputs.arrays import is_numeric
@@ -55,7 +56,8 @@ class Multistart(Record):
             raise TypeError("`minima` has no fixed length, so it only exists outside jit.")
         x, fun = jax.device_get((self.results.x, np.asarray(self.results.fun)))
         columns = [np.reshape(v, (fun.size, -1)) for v in jax.tree.leaves(x) if is_numeric(v)]
-        groups = _cluster(np.concatenate(columns, axis=1), fun, np.asarray(self.results.success))
+        success = np.asarray(self.results.status) == Status.CONVERGED
+        groups = _cluster(np.concatenate(columns, axis=1), fun, success)
         return [Minimum(member(x, first), float(fun[first]), hits) for first, hits in groups]
 
     def __repr__(self) -> str:

@@ -26,7 +26,7 @@ from ..solvers import LevenbergMarquardt
 from ..solvers.derivative_free.axes import with_gradient
 from ..tracing.batching import execute
 from ..tracing.compiling import compiled
-from ..tracing.effort import BRIEF_OPERATIONS
+from ..tracing.effort import BRIEF_OPERATIONS, MODEST_OPERATIONS
 from ..tracing.modes import Modes
 from ..tracing.program import Function, Traced
 from ..tracing.record import Record, static
@@ -260,7 +260,15 @@ def is_brief(task: Task, solver: Solver, x0: Array, *_: Any) -> bool:
     return newton and _NEWTON_ITERATIONS * (derivatives + n**3) <= BRIEF_OPERATIONS
 
 
-@partial(compiled, static_argnames=("layout", "fast"), is_brief=is_brief)
+def is_modest(task: Task, solver: Solver, starts: Array, *_: Any) -> bool:
+    """Whether it fits a small ODE in few iterations, from one start or from a stack of a few."""
+    if not (task.integrates and solver.needs_residuals):
+        return False
+    calls = sum(f.program.operations_in_one_pass for f in task.functions)
+    return (starts.size + starts.size // starts.shape[-1]) * calls <= MODEST_OPERATIONS
+
+
+@partial(compiled, static_argnames=("layout", "fast"), is_brief=is_brief, is_modest=is_modest)
 def solve(
     task: Task, solver: Solver, x0: Array, scale: Any, limits: Limits, layout: Layout, fast: bool
 ) -> Result:

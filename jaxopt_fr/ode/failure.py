@@ -21,7 +21,7 @@ def with_failure_explained(result: Result, model: Traced, layout: Layout) -> Res
     """
     if not (result.integrates and is_concrete(result, model) and result.status.ndim == 0):
         return result
-    if result.status != Status.NON_FINITE or result.integration is None:
+    if int(result.status) != Status.NON_FINITE or result.integration is None:
         return result
     arguments = [*model.constants, layout.flatten(result.x)]
     for outputs in results_of(getattr(solve_legs, "__name__", ""), model.program.jaxpr, arguments):

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from .devices import has_explicit_mesh, manual_axes, on_this_device, replicated
-from .effort import least_effort
+from .effort import least_effort, modest_effort
 from .notice import compiling, noticed
 from .program import Traced
 from .record import is_plain_call
@@ -19,6 +19,7 @@ def compiled(
     function: _Function,
     static_argnames: Sequence[str] = (),
     is_brief: Callable[..., bool] | None = None,
+    is_modest: Callable[..., bool] | None = None,
 ) -> _Function:
     """`jax.jit`, made to work in `shard_map`, under `debug_nans` and with strict promotion.
 
@@ -26,7 +27,8 @@ def compiled(
     is a status or the padding of a history, and so is nothing to debug.
 
     `is_brief` takes the same arguments, and says that the call runs too briefly to repay the
-    compiler's optimisations. A plain call then goes without them.
+    compiler's optimisations. A plain call then goes without them. `is_modest` says that it
+    repays only the lightest.
     """
 
     @functools.wraps(function)
@@ -42,16 +44,20 @@ def compiled(
     thorough = jax.jit(local, static_argnames=static_argnames)
 
     @functools.cache
-    def hasty() -> Callable[..., Any]:
-        return jax.jit(local, static_argnames=static_argnames, compiler_options=least_effort())
+    def with_effort(effort: Callable[[], Any]) -> Callable[..., Any]:
+        return jax.jit(local, static_argnames=static_argnames, compiler_options=effort())
 
     def run(*args: Any, **options: Any) -> Any:
         # Only the outermost `jit` compiles, and only it may have options.
         if not is_plain_call(args, options):
             return thorough(*args, **options)
-        brief = is_brief is not None and is_brief(*args, **options)
+        chosen: Callable[..., Any] = thorough
+        if is_brief is not None and is_brief(*args, **options):
+            chosen = with_effort(least_effort)
+        elif is_modest is not None and is_modest(*args, **options):
+            chosen = with_effort(modest_effort)
         with noticed():
-            return (hasty() if brief else thorough)(*args, **options)
+            return chosen(*args, **options)
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:

@@ -9,6 +9,14 @@ from .kernel import VERIFIED_VERSIONS
 # Unoptimised code does about 1e8 operations a second, so this many take less time than the few
 # milliseconds that Python spends on a plain call.
 BRIEF_OPERATIONS = 100_000
+# Fits of an ODE with this many in one pass through their loops take a second or so in all. The
+# lightest optimisations add an eighth to that, and save a third of a much longer compilation.
+MODEST_OPERATIONS = 60_000_000
+
+
+def modest_effort() -> dict[str, Any] | None:
+    least = least_effort()
+    return least and least | {"xla_backend_optimization_level": 1}
 
 
 def least_effort() -> dict[str, Any] | None:

@@ -35,7 +35,7 @@ from .record import Record, static
 from .rolling import rolled
 from .singularities import has_poles, with_limits
 from .tolerances import with_floors
-from .workload import operations
+from .workload import operations, workload
 
 
 def _shared(compute: Callable[["Program"], Any]) -> Any:
@@ -117,6 +117,11 @@ class Program:
     def operations(self) -> float:
         """The arithmetic in one call, or infinity if that depends on the values."""
         return operations(self.jaxpr)
+
+    @_shared
+    def operations_in_one_pass(self) -> int:
+        """The same, with one turn of each open-ended loop."""
+        return workload(self.jaxpr).operations
 
     @_shared
     def floored(self) -> "tuple[Program | None, list[Any]]":
