@@ -98,12 +98,12 @@ class Program:
         """The shapes and types of the result."""
         return self.out_tree.unflatten(_shapes(self.jaxpr.out_avals))
 
-    @cached_property
+    @_shared
     def prefers_forward(self) -> bool:
         """Whether it holds a call that is cheaper when forward mode alone is asked of it."""
         return any(map(has_forward_form, equations(self.jaxpr)))
 
-    @cached_property
+    @_shared
     def is_plain(self) -> bool:
         """Whether it holds nothing that could lack a mode of differentiation."""
         return all(map(is_smooth, equations(self.jaxpr, skip=has_forward_form)))
@@ -134,7 +134,7 @@ class Program:
     def is_loosenable(self) -> bool:
         return bool(self.floored[1])
 
-    @cached_property
+    @_shared
     def length(self) -> int:
         """The equations that the compiler meets in one copy of it."""
         return sum(1 for _ in equations(self.jaxpr))
@@ -142,13 +142,18 @@ class Program:
     @cached_property
     def host_functions(self) -> list[Any]:
         """The Python functions that it calls as it runs."""
-        return [f for f in map(host_function, equations(self.jaxpr)) if f is not None]
+        found = map(host_function, equations(self.jaxpr)) if self._calls_host else ()
+        return [function for function in found if function is not None]
 
-    @cached_property
+    @_shared
+    def _calls_host(self) -> bool:
+        return any(host_function(eqn) is not None for eqn in equations(self.jaxpr))
+
+    @_shared
     def communicates(self) -> bool:
         return communicates(self.jaxpr)
 
-    @cached_property
+    @_shared
     def has_poles(self) -> bool:
         """Whether reverse mode may give stand-ins for infinite slopes: see `refusing_steep`."""
         return has_poles(self._guarded_jaxpr)

@@ -15,13 +15,14 @@ from .lifting import lift_body, threaded
 from .record import is_plain_call
 
 
+@jax.jit
 def _jaxopt_fr_tolerance(value: Array) -> Array:
     return jnp.abs(value)
 
 
 def loosenable(tolerance: Any) -> Any:
     """The same number, marked if it is being traced."""
-    return tolerance if is_plain_call() else jax.jit(_jaxopt_fr_tolerance)(tolerance)
+    return tolerance if is_plain_call() else _jaxopt_fr_tolerance(tolerance)
 
 
 def with_floors(jaxpr: Any) -> tuple[Any, list[Any]]:
