@@ -12,7 +12,7 @@ from ..tracing.record import Record, static
 from .convergence import review as reviews
 from .convergence.accuracy import DENSE_LIMIT, Point
 from .convergence.criterion import Criterion, Progress
-from .convergence.runaway import is_endless, runaway
+from .convergence.runaway import has_underflowed, is_endless, is_fading, runaway
 from .problem import Problem
 from .reporting import blank_history, call_back, record
 from .result import Iterate
@@ -41,7 +41,8 @@ class TentativeLimits(Limits):
 class _Carry(NamedTuple):
     """`threshold` is the error at which the solver proposes to stop.
 
-    A review needs the last two: its current request, and each variable's largest slope so far.
+    A review needs `visit`, its current request, and each variable's `steepest` slope so far.
+    `fading` says that f is vanishing down a tail.
     """
 
     state: State
@@ -52,6 +53,7 @@ class _Carry(NamedTuple):
     history: Iterate | None
     visit: reviews.Request | None = None
     steepest: Array | None = None
+    fading: Array | None = None
 
 
 class _Reviewed(NamedTuple):
@@ -107,9 +109,11 @@ class _Loop:
         best = carry.best
         if best is not None:
             best = select(before.fresh | (state.fun < best[1]), _essentials(state), best)
-        state = state.replace(status=status)
+        state, fading = state.replace(status=status), carry.fading
+        if fading is not None:
+            fading = jnp.where(shown, is_fading(before, state, fading), fading)
         return _Carry(
-            state, carry.threshold, first_gradient, idle, best, history, request, steepest
+            state, carry.threshold, first_gradient, idle, best, history, request, steepest, fading
         )
 
     def converge(self, carry: _Carry) -> _Carry:
@@ -226,6 +230,8 @@ def run(
     carry = _Carry(state, loop.tol, jnp.zeros_like(loop.tol), jnp.int32(0), best, history)
     verify = verify and (problem.modes.second or not problem.constrained)
     verify = verify and (problem.modes.first or problem.seeks_root)
+    if verify and solver.order > 0 and not (problem.constrained or problem.seeks_root):
+        carry = carry._replace(fading=jnp.array(False))
     dense = problem.modes.first and (solver.exact_error or x0.size <= DENSE_LIMIT)
     review = review is not False and solver.restartable and solver.monotone and not loop.explicit
     review, tentative = review and verify and dense, isinstance(limits, TentativeLimits)
@@ -289,8 +295,10 @@ def _verify_if_stuck(solver: Solver, problem: Problem, state: State) -> State:
 def _conclude(problem: Problem, carry: _Carry, budget: int) -> State:
     state = carry.state
     converged = (state.status == Status.CONVERGED) | (_is_stuck(state) & state.settled)
+    faded = False if carry.fading is None else converged & carry.fading & has_underflowed(state)
     status = first_that_holds(
         (is_endless(problem, state, converged, state.nit >= budget), Status.UNBOUNDED),
+        (faded, Status.STALLED),
         (converged, Status.CONVERGED),
         otherwise=state.status,
     )

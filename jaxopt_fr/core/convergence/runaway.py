@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ...linalg.basics import epsilon, largest
+from ...linalg.basics import epsilon, largest, tiny
 from ..problem import Problem
 from ..solver import State
 from ..status import Status
@@ -20,6 +20,8 @@ _FLOOR_SHARE = 0.01
 # On a floor that falls like distanceᵖ, slope × distance is p times the fall. At a minimum it is
 # zero. This threshold counts every p above a quarter as endless.
 _LEAST_POWER = 0.25
+# Newton's and secant steps at least halve an exponential. A stall's last moves gain far less.
+_REAL_FALL = 0.9
 
 
 def runaway(problem: Problem, state: State) -> list[tuple[Array, Status]]:
@@ -52,6 +54,22 @@ def is_endless(problem: Problem, state: State, converged: Array, spent: Array) -
     fooled = converged & _is_beyond(state, epsilon(state.x) ** -0.25)
     creeping = ~converged & spent & _is_beyond(state, _HOPELESSLY_FAR) & _is_feasible(state)
     return (fooled | creeping) & _is_still_falling(problem, state)
+
+
+def is_fading(before: State, state: State, earlier: Array) -> Array:
+    """Whether the last move that lowered f was still long, although f was already next to nothing.
+
+    On the way to a minimum of zero the moves shrink with f. Down a tail such as exp(−x) they don't.
+    """
+    eps, (start, first) = epsilon(state.x), state.origin
+    nothing = (before.fun > 0) & (before.fun < eps**2 * jnp.minimum(first, 1))
+    long = largest(state.x - before.x) > eps**0.25 * largest(state.x - start)
+    return jnp.where((state.fun < _REAL_FALL * before.fun) & ~before.fresh, nothing & long, earlier)
+
+
+def has_underflowed(state: State) -> Array:
+    """Whether f is so near zero that the squares of its slopes, which tests rely on, are lost."""
+    return (state.fun >= 0) & (state.fun <= tiny(state.fun) ** 0.45)
 
 
 def _is_still_falling(problem: Problem, state: State) -> Array:
