@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxopt_fr as jo
 
-from .timing import measure, scratch_bytes, table
+from .timing import measure_cpu, scratch_bytes, table
 
 STATES = 1000
 TIMES = np.linspace(0, 10, 11)
@@ -44,7 +44,7 @@ def main():
             for way in (misfit, jax.grad(misfit), jax.jacfwd(misfit), by_differences)
         ]
         (_, run, _), *others = (
-            measure(functools.partial(way, rates), repeats=15, budget=1) for way in ways
+            measure_cpu(functools.partial(way, rates), repeats=3) for way in ways
         )
         gap = (
             max(np.abs(other[2] - others[0][2]).max() for other in others)
@@ -68,7 +68,7 @@ def main():
         "forward MB",
         "disagreement",
     ]
-    table("A gradient, in model runs", header, rows)
+    table("A gradient, in CPU times of the model", header, rows)
     gradients = {
         steps: jax.jit(jax.grad(functools.partial(misfit, steps=steps)))
         for steps in (500, 8000, 128_000)

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxopt_fr as jo
 
-from .timing import isolated, measure, peak_megabytes, scratch_bytes, table
+from .timing import isolated, measure_cpu, peak_megabytes, scratch_bytes, table
 
 SIZE, PAIRS, TOLERANCE = 1_000_000, 10, 1e-4
 
@@ -77,7 +77,7 @@ SOLVERS = {
 
 def run_one(name):
     x0, solve = jnp.asarray(np.random.default_rng(0).normal(size=SIZE)), SOLVERS[name]
-    _, warm, x = measure(lambda: solve(x0), repeats=3)
+    _, warm, x = measure_cpu(lambda: solve(x0), repeats=3)
     scratch = (
         ""
         if name == "SciPy"
@@ -103,7 +103,7 @@ def main():
         "L-BFGS, a million variables",
         [
             "solver",
-            "warm s",
+            "warm CPU s",
             "over ours",
             "gradient",
             "working memory over the stored vectors",

@@ -1,5 +1,6 @@
 """How the cost grows, where the time goes, and what a call costs before it solves anything."""
 
+import functools
 import subprocess
 import sys
 
@@ -11,12 +12,12 @@ import jaxopt_fr as jo
 
 from . import speed
 from . import workloads as w
-from .timing import isolated, measure, peak_megabytes, seconds, table
+from .timing import cpu_seconds, isolated, measure_cpu, peak_megabytes, table
 
 
 def million_fits():
     data = np.concatenate([w.peak_data()[0]] * 100)
-    time, found = seconds(
+    time, found = cpu_seconds(
         lambda: jo.multistart(
             lambda d: jo.least_squares(w.peak_residuals, w.PEAK_START, (d,)), data
         )
@@ -25,33 +26,27 @@ def million_fits():
 
 
 def _peaks_time(count, points):
-    return measure(speed.call_of("jaxopt_fr LM", "vmap", speed.peaks(None, count, points)))[1]
+    return measure_cpu(speed.call_of("jaxopt_fr LM", "vmap", speed.peaks(None, count, points)))[1]
 
 
-def _model_share():
-    """The time of the solves' Jacobians, alone in a kernel, over that of the solves."""
-    load = speed.twin(None)
-    data = load.pose(load.items[0])[1]
+def _model_share(workload):
+    """What a second evaluation of the model and its Jacobian adds to a batch, as a share of it."""
+    load = workload("jaxopt_fr")
 
-    def solve(x, max_iter):
-        return jo.least_squares(load.residuals, x, (data,), max_iter=max_iter).nfev
+    def twice(x, data, one):
+        # The compiler cannot know that the two are the same.
+        return (load.residuals(x, data) + load.residuals(one * x, data)) / 2
 
-    solve_all = jax.jit(jax.vmap(solve, (0, None)))
-    _, whole, evaluations = measure(lambda: solve_all(load.items, 1000))
+    def batch(residuals):
+        def solve(item, one):
+            x, data = load.pose(item)
+            return jo.least_squares(residuals, x, (data, one)).x
 
-    class JacobianOnly(jo.solvers.Solver):
-        needs_residuals, exact_error = True, True
+        return functools.partial(jax.jit(jax.vmap(solve, (0, None))), jnp.asarray(load.items), 1.0)
 
-        def step(self, problem, state):
-            r, columns = problem.columns(problem.residuals, state.x + 1e-300 * state.grad)
-            return state.moved(state.x, r[0], columns[:, -1]).counted()
-
-    bare = jax.jit(
-        lambda x, n: (
-            jo.least_squares(load.residuals, x, (data,), solver=JacobianOnly(), max_iter=n).fun
-        )
-    )
-    return measure(lambda: bare(w.TWIN_TRUTH, int(evaluations.sum()) - 1))[1] / whole
+    calls = batch(lambda x, data, _: load.residuals(x, data)), batch(twice)
+    single, double = np.min([[cpu_seconds(call)[0] for call in calls] for _ in range(20)], axis=0)
+    return double / single - 1
 
 
 def _second_calls():
@@ -71,13 +66,13 @@ def _second_calls():
         ),
     }
     return [
-        [f"a second plain `{name}`", f"{1e3 * measure(call)[1]:.1f} ms"]
+        [f"a second plain `{name}`", f"{1e3 * measure_cpu(call)[1]:.1f} ms"]
         for name, call in calls.items()
     ]
 
 
 def _import_time():
-    code = "import jax, time; t = time.time(); import jaxopt_fr; print(time.time() - t)"
+    code = "import jax, time; t = time.process_time; a = t(); import jaxopt_fr; print(t() - a)"
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
 
 
@@ -90,8 +85,11 @@ def main():
             "a million Peaks fits",
             f"{time:.0f} s, {memory:.0f} MB with their 512 MB of data, {solved} converged",
         ],
-        ["share of a Twin solve in the model", f"{_model_share():.0%}"],
+        *(
+            [f"the model's share of {load.__name__.title()}", f"{_model_share(load):.0%}"]
+            for load in (speed.twin, speed.pelts, speed.peaks)
+        ),
         *_second_calls(),
         ["import, beyond JAX's", f"{_import_time():.2f} s"],
     ]
-    table("Scaling and overhead", ["", "measured"], rows)
+    table("Scaling and overhead, in CPU time", ["", "measured"], rows)

@@ -15,6 +15,12 @@ def seconds(call):
     return time.perf_counter() - start, value
 
 
+def cpu_seconds(call):
+    start = time.process_time()
+    value = jax.block_until_ready(call())
+    return time.process_time() - start, value
+
+
 def measure(call, repeats=15, budget=2.5):
     """The first call's time, the least of the later ones, and the value."""
     first, value = seconds(call)
