@@ -88,8 +88,16 @@ def test_a_path_that_grazes_its_bound_or_misses_it():
 @pytest.mark.exhaustive
 def test_a_final_cost_with_a_singular_arc_takes_few_steps():
     found = ours(control_problems.rocket(2000))
-    assert found.success and found.nit < 60
+    assert found.success and found.nit < 40
     close(found.fun, -1.012837)
+
+
+@pytest.mark.exhaustive
+def test_a_smooth_guess_does_not_bar_the_way_to_the_constraints():
+    """IPOPT ends at 0.195684, of which its last barrier is 7e-6."""
+    found = ours(control_problems.epidemic(2000), max_iter=70)
+    assert found.success
+    close(found.fun, 0.195684, 1e-5)
 
 
 @pytest.mark.exhaustive
