@@ -69,8 +69,9 @@ def test_derivatives_in_every_matrix_under_jit_and_vmap(kind):
 
     both = jax.jit(jax.vmap(lambda t: (solution(t), jax.jacrev(solution)(t))))
     # On a curved cone x has six digits, and the active set must not change within the step.
-    points, slopes = both(jnp.array([-1e-3, 0, 1e-3]))
-    close(slopes[1], (points[2] - points[0]) / 2e-3, 2e-3)
+    step = 1e-3 if kind == "curved" else 1e-6
+    points, slopes = both(jnp.array([-step, 0, step]))
+    close(slopes[1], (points[2] - points[0]) / (2 * step), 2e-3)
 
 
 @pytest.mark.exhaustive
