@@ -34,7 +34,18 @@ INLINED: dict[str, Callable[..., Any]] = {}
 
 def for_kernel(jaxpr: Any) -> Any:
     """The same computation, with nothing in it that XLA would hand to a library."""
-    return rewritten(jaxpr, _substitute)
+    products: dict[Any, Any] = {}
+
+    def substitute(eqn: JaxprEqn) -> JaxprEqn | None:
+        if eqn.primitive.name != "dot_general":
+            return _substitute(eqn)
+        # A solver has scores of products in a few shapes, and each shape is traced once.
+        key = eqn.params["dimension_numbers"], *(v.aval for v in (*eqn.invars, *eqn.outvars))
+        if key not in products:
+            products[key] = _substitute(eqn)
+        return products[key].replace(invars=list(eqn.invars), outvars=list(eqn.outvars))
+
+    return rewritten(jaxpr, substitute)
 
 
 def _substitute(eqn: JaxprEqn) -> JaxprEqn | None:

@@ -34,7 +34,7 @@ def with_floors(jaxpr: Any) -> tuple[Any, list[Any]]:
 
 
 def _is_mark(eqn: JaxprEqn) -> bool:
-    return is_jit(eqn) and eqn.params["name"] == _jaxopt_fr_tolerance.__name__
+    return is_jit(eqn) and eqn.params["name"] == "_jaxopt_fr_tolerance"
 
 
 def _lift(eqns: Sequence[JaxprEqn]) -> tuple[list[JaxprEqn], dict[Var, Any]]:
