@@ -141,7 +141,7 @@ def attempt(run: Run, cursor: Cursor, kind: int) -> tuple[Cursor, Plan]:
         accepted, (*new, piece, now), (*kept, cursor.piece, cursor.now)
     )
     status = first_that_holds(
-        (stuck, _cause(system, position.y, finite)), (steps >= system.budget, Status.MAX_ITER)
+        (stuck, _cause(system, position.y, finite)), (steps >= system.allowance, Status.MAX_ITER)
     )
     moves = cursor.moves + accepted
     return Cursor(position, tangent, control, piece, now, cursor.output, steps, moves, status), plan

@@ -25,6 +25,9 @@ from .sparsity import LEAST_STATES, SparseField, Sparsity, sparsity_of
 _STIFF_STATES = 4000
 # Beyond this many equations, six copies of a right-hand side cost more to compile than they save.
 _UNROLLED_LENGTH = 80
+# Times the fifth root of one over a rough tolerance, these allow some 300 oscillations, and two
+# more for each output time. Data cannot follow more, and a search that must goes on in earnest.
+_ROUGH_STEPS, _ROUGH_STEPS_AN_OUTPUT = 500, 4
 
 
 class Events(Record):
@@ -153,6 +156,13 @@ class System(Record):
     def budget(self) -> int:
         """The steps allowed. Those forced by landing on a time come on top of `max_steps`."""
         return self.max_steps + self.ts.size + (0 if self.breaks is None else self.breaks.size)
+
+    @property
+    def allowance(self) -> Array:
+        """The budget, or less in a rough solve: a search must not wait for a trial that rings."""
+        forced = self.budget - self.max_steps
+        rough = (_ROUGH_STEPS + _ROUGH_STEPS_AN_OUTPUT * forced) * self.roughness**-0.2
+        return jnp.minimum(rough if self.is_adaptive else jnp.inf, self.budget)
 
     def clock(self, elapsed: Array) -> Array:
         """The user's time."""

@@ -32,3 +32,13 @@ def test_a_loosened_integration_takes_fewer_steps_and_zero_changes_nothing():
     assert 3 * few < many
     np.testing.assert_allclose(fine, np.exp(-3) - np.exp(-6), 1e-8)
     np.testing.assert_allclose(rough, fine, 1e-3)
+
+
+def test_a_rough_integration_gives_up_on_a_model_that_rings():
+    def status(pace):
+        rhs = lambda t, y: pace * jnp.array([y[1], -y[0]])  # noqa: E731
+        return jo.solve_ode(rhs, np.ones(2), [0, 1], method=jo.ode.Tsit5(), full_output=True).status
+
+    traced = trace(status, 1.0)
+    at = jax.jit(lambda pace, least: traced.loosened(least)(pace))
+    assert [at(1e2, 1e-4), at(1e4, 1e-4), at(1e4, 0.0)] == [0, jo.Status.MAX_ITER, 0]
