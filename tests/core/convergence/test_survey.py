@@ -135,3 +135,14 @@ def test_redundant_parameters_reach_the_fit_of_the_plain_model():
         found = solve(rng.uniform(0.3, 2, 6), y)
         assert found.success, found
         close(2 * found.fun / np.linalg.lstsq(np.vander(t, 3), y)[1], 1, 1e-5)
+
+
+def test_variables_that_a_faint_slope_holds_on_their_bounds_are_not_hidden():
+    """Two rates that are all but infinite, from a start at the minimum, as in a published fit."""
+
+    def residuals(x):
+        return jnp.stack([x[0] - 1, x[0] + 1, *(1 + jnp.exp(-19 - x[1:]))])
+
+    found = jo.least_squares(residuals, np.array([0.9, 1, 1]), bounds=(-20, 1))
+    assert found.success
+    np.testing.assert_allclose(found.x, [0, 1, 1], atol=1e-7)
