@@ -29,9 +29,11 @@ from .assembly import assemble
 from .coordinates import FreeLayout
 from .descent import Descent, horizons, run_all
 from .fit import Fit
+from .hopping import read_hops
 from .likelihood.reading import choose_noise, read_likelihood
 from .linearisation import is_worth_keeping
 from .objective import Objective
+from .racing import race
 from .reading import read_coordinates, read_model, read_prior, read_starts, require_enough_data
 from .regularisation import Tikhonov, regularised
 from .starts import sample_starts
@@ -69,6 +71,7 @@ def calibrate(
     noise: Law | Prefix = None,
     prior: Callable[[PyTree], Scalar] | None = None,
     checkpoint: FilePath | None = None,
+    hops: int | None = None,
 ) -> Fit:
     """Fit `model(params)` to data by maximum likelihood, and say how well the data determine it.
 
@@ -111,6 +114,9 @@ def calibrate(
             estimate is then the mode of the posterior in those units.
         checkpoint: A file that keeps the starts that have ended. The same call, after a crash or
             Ctrl-C, runs only the others and gives the same fit.
+        hops: How often a start that ends on a plateau may redraw its idle parameters between their
+            bounds. The default is 12 for an ODE model with bounds and several starts, and otherwise
+            0. With hops, a start that creeps and is not among the lowest two ends as `STOPPED`.
 
     Returns:
         A `Fit`. Check its `success`, and print its `summary()`.
@@ -181,7 +187,8 @@ def calibrate(
     stages = horizons(likelihood.elapsed, unknowns) if horizon else ()
     points = _starts(still, starts, key, layout)
     keeps = is_plain_call(study, points) and is_worth_keeping(study, len(points))
-    found = run_all(Descent(still, stages, keeps), points, mesh, progress, checkpoint)
+    job = Descent(still, stages, keeps, read_hops(hops, study, len(points)))
+    found = (race if job.hops else run_all)(job, points, mesh, progress, checkpoint)
     fit = assemble(study, found, layout, observed, hessian == "exact")
     return fit.replace(result=with_failure_explained(fit.result, traced, layout))
 

@@ -1,5 +1,6 @@
 """The search for the best parameters from one start: a plain fit, and a growing horizon."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from ..aliases import FilePath, PyTree
 from ..core.convergence.criterion import Criterion
 from ..core.loop import Limits
 from ..core.result import Result
+from ..core.solver import Solver
 from ..core.status import Status
 from ..driver.deferral import with_review_on_demand
 from ..driver.parallel import map_in_parallel
@@ -20,10 +22,12 @@ from ..driver.task import is_brief, is_modest, search
 from ..linalg.basics import divide
 from ..tracing.batching import execute
 from ..tracing.record import Record, static
+from .hopping import SCOUT_ITERATIONS, Manner, after_hops, draws_for
 from .likelihood.reading import finest_smoothing
-from .linearisation import Keeping, in_parameters
+from .linearisation import Keeping, Kept, in_parameters
+from .patience import Impatient, Patience
 from .study import Study
-from .tightening import is_worth_loosening, tightening
+from .tightening import BEND, is_worth_loosening, tightening
 
 _HORIZONS = (1 / 8, 1 / 4, 1 / 2)
 # An early stage only has to reach the right valley.
@@ -38,18 +42,30 @@ _SLOPPY = 8
 
 def descend(study: Study, start: Array, review: Array | bool = True, keeps: bool = False) -> Result:
     """One fit. Its result is flat, and in the units of the free parameters."""
+    return _descend(study, review, keeps, start, None)[0]
+
+
+def _descend(
+    study: Study, review: Array | bool, keeps: bool, start: Array, manner: Manner | None
+) -> tuple[Result, Any]:
+    """The result, and the `Traces` of a descent that is `Impatient`."""
     lower, upper = study.box()
     start = jnp.clip(start, lower, upper)
     coordinates, scoring = study.coordinates.replace(anchor=start), study.solver.needs_residuals
     task = study.task(start, scoring=scoring)
-    solver: Any = study.solver
-    limits, loosens = study.limits, is_worth_loosening(study)
-    if keeps or loosens:
-        solver = Keeping(solver, task.objective, study.likelihood.elapsed.size)  # type: ignore[arg-type]
-    if loosens:
-        solver = tightening(solver, limits.max_iter, coordinates.logged)
-    found = search(task, solver, coordinates.encode(start), None, limits, review)
-    if loosens and not keeps:
+    limits, scale, steepest, traces = study.limits, None, None, None
+    if manner is not None:
+        limits, review = _roughly(study, manner.scouts, SCOUT_ITERATIONS), review & ~manner.scouts
+        # Steps relative to the way gone so far would let the idle rates fly to their bounds.
+        scale, steepest = (
+            jnp.ones_like(start) if coordinates.logged.all() else None,
+            manner.steepest,
+        )
+    solver = _solver(study.replace(limits=limits), task.objective, keeps, manner)
+    found = search(task, solver, coordinates.encode(start), scale, limits, review, steepest)
+    if isinstance(solver, Impatient):
+        found, traces = found.replace(aux=found.aux[0]), found.aux[1]
+    if isinstance(found.aux, Kept) and not keeps:
         found = found.replace(aux=found.aux.sensitivity_data)
     found = study.form(scoring).reported(found, coordinates.guess)
     x = coordinates.decode(found.x)
@@ -63,7 +79,39 @@ def descend(study: Study, start: Array, review: Array | bool = True, keeps: bool
     multipliers = multipliers.replace(
         lower=divide(multipliers.lower, slope), upper=divide(multipliers.upper, slope)
     )
-    return found.replace(x=x, multipliers=multipliers, hessian=None)
+    return found.replace(x=x, multipliers=multipliers, hessian=None), traces
+
+
+def _solver(study: Study, objective: Any, keeps: bool, manner: Manner | None) -> Solver:
+    """The study's solver, inside the layers that this descent needs."""
+    solver: Any = study.solver
+    logged, loosens = study.coordinates.logged, is_worth_loosening(study)
+    watched = manner is not None or (loosens and _is_sloppy(study))
+    if manner is not None:
+        solver, objective = manner.applied(solver, objective)
+    if keeps or loosens or watched:
+        solver = Keeping(solver, objective, study.likelihood.elapsed.size)
+    if loosens:
+        scouts = None if manner is None else manner.scouts
+        solver = tightening(solver, study.limits.max_iter, logged, scouts, watched)
+    if watched:
+        patience = Patience() if manner is None else manner.patience
+        solver = Impatient(solver, study.objective, logged, BEND * loosens, patience)
+    return solver
+
+
+def _is_sloppy(study: Study) -> bool:
+    return study.model.program.prefers_forward and sum(study.coordinates.free) > _SLOPPY
+
+
+def _roughly(study: Study, rough: Array, iterations: int) -> Limits:
+    """The study's limits, or if `rough`, those of a fit that only has to reach the right valley."""
+    limits, tol = study.limits, study.limits.tol
+    if not isinstance(tol, Criterion):
+        tol = study.solver.tolerance(study.coordinates.guess) if tol is None else tol
+        tol = jnp.where(rough, jnp.maximum(tol, _ROUGH_TOLERANCE), tol)
+    budget = jnp.where(rough, jnp.minimum(limits.max_iter, iterations), limits.max_iter)
+    return limits.replace(tol=tol, max_iter=budget)
 
 
 def run_all(
@@ -72,18 +120,22 @@ def run_all(
     mesh: Mesh | None = None,
     progress: bool = True,
     checkpoint: FilePath | None = None,
+    known: tuple[PyTree, np.ndarray] | None = None,
+    reviews: bool = False,
 ) -> Any:
-    """Map a job over its inputs. It holds a `study`, and what it returns has a `status`."""
+    """Map a job over its inputs. It holds a `study`, and what it returns has a `status`.
+
+    `known` is as in `map_in_parallel`. With `reviews` there is no first try without the review.
+    """
 
     def run(limits: Limits, first: Any = None) -> Any:
         limited = job.replace(study=job.study.replace(limits=limits))
-        known = None if first is None else (first, np.asarray(first.status) != Status.RUNNING)
-        return map_in_parallel(limited, inputs, mesh, progress, checkpoint, known)
+        done = known if first is None else (first, np.asarray(first.status) != Status.RUNNING)
+        return map_in_parallel(limited, inputs, mesh, progress, checkpoint, done)
 
     study = job.study
-    sloppy = study.model.program.prefers_forward and sum(study.coordinates.free) > _SLOPPY
     # A checkpoint belongs to one program, so its run cannot be tried first without the review.
-    if checkpoint is not None or sloppy:
+    if reviews or checkpoint is not None or _is_sloppy(study):
         return run(study.limits)
     return with_review_on_demand(run, study.limits, (job, inputs))
 
@@ -99,6 +151,7 @@ class _Stage(NamedTuple):
     horizon: Any
     smoothing: Any
     last: Any
+    explores: Any = False
 
 
 class Descent(Record):
@@ -107,23 +160,25 @@ class Descent(Record):
     An oscillating model that slips a period has a local minimum there. Early data alone cannot
     slip, and each stage leaves the next one in phase. Under a law with a corner, each of the two
     fits ends with stages that sharpen it. With `keeps`, the result's `aux` holds the model's
-    linearisation too.
+    linearisation too. With `hops` a start is an `Entry`, and the plain fit hops.
     """
 
     study: Study
     stages: tuple[float, ...] = static(default=())
     keeps: bool = static(default=False)
+    hops: int = static(default=0)
 
-    def __call__(self, start: Array) -> Result:
-        return execute(Descent.search, self, start, fast=self.study.fast)
+    def __call__(self, start: Any) -> Result:
+        draws = draws_for(self.study, start.x, self.hops) if self.hops else None
+        return execute(Descent.search, self, start, draws, fast=self.study.fast)
 
     def is_brief(self, starts: Array) -> bool:
         study = self.study
-        simple = len(starts) == 1 and study.objective.is_least_squares
+        simple = not self.hops and len(starts) == 1 and study.objective.is_least_squares
         return simple and is_brief(study.task(), study.solver, starts)
 
     def is_modest(self, starts: Array) -> bool:
-        return is_modest(self.study.task(), self.study.solver, starts)
+        return not self.hops and is_modest(self.study.task(), self.study.solver, starts)
 
     def _plan(self, dtype: Any) -> list[_Stage]:
         widths = [0.0]
@@ -133,25 +188,29 @@ class Descent(Record):
             widths = np.geomspace(_WIDEST_SMOOTHING, finest, count).tolist()
         plain = [_Stage(1.0, width, width == widths[-1]) for width in widths]
         early = [_Stage(horizon, widths[0], False) for horizon in self.stages]
-        return [*early, *plain, *plain] if early else plain
+        exploring = [plain[0]._replace(explores=True), *plain[1:]]
+        return [*early, *plain, *exploring] if early else exploring
 
-    def search(self, start: Array) -> Result:
-        study, limits, plan = self.study, self.study.limits, self._plan(start.dtype)
+    def search(self, entry: Any, draws: Array | None = None) -> Result:
+        start = entry if draws is None else entry.x
+        study, plan = self.study, self._plan(start.dtype)
+
+        def fit(posed: Study, x: Array, review: Any, explores: Any) -> Result:
+            if draws is None:
+                return descend(posed, x, review, self.keeps)
+            one = partial(_descend, posed, review, self.keeps)
+            own = entry._replace(x=x, explores=explores & entry.explores)
+            return after_hops(one, posed, own, draws)
+
         if len(plan) == 1:
-            return descend(study, start, keeps=self.keeps)
+            return fit(study, start, True, True)
 
         def run(x: Array, stage: _Stage) -> tuple[Array, Result]:
-            rough, tol = stage.horizon < 1, limits.tol
-            if not isinstance(tol, Criterion):
-                tol = study.solver.tolerance(x) if tol is None else tol
-                tol = jnp.where(rough, jnp.maximum(tol, _ROUGH_TOLERANCE), tol)
-            budget = jnp.where(
-                rough, jnp.minimum(limits.max_iter, _ROUGH_ITERATIONS), limits.max_iter
-            )
+            rough = stage.horizon < 1
             likelihood = study.likelihood.until(stage.horizon).smoothed(stage.smoothing)
             posed = study.with_likelihood(likelihood)
-            posed = posed.replace(limits=limits.replace(tol=tol, max_iter=budget))
-            found = descend(posed, x, ~rough, self.keeps)
+            posed = posed.replace(limits=_roughly(study, rough, _ROUGH_ITERATIONS))
+            found = fit(posed, x, ~rough, stage.explores > 0)
             return jnp.where(stage.last > 0, start, found.x), found
 
         # All stages share one compiled solve.

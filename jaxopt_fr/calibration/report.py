@@ -8,9 +8,12 @@ import numpy as np
 
 from ..core.status import Status
 from .likelihood.squares import SquaresTerm
+from .patience import nat
 
 _MAX_ROWS, _MAX_NOTES = 60, 5
 _STRONG_CORRELATION = 0.95
+# Values within this much log-likelihood are the same, to any test.
+_AS_GOOD = 0.1
 # Chance gives an excess of scatter of this many standard deviations to about one fit in a thousand.
 _EXCESS_DEVIATIONS = 4.0
 
@@ -142,11 +145,19 @@ def _starts(fit: Any) -> list[str]:
         return []
     hits = [minimum.hits for minimum in fit.starts.minima]
     listed = ", ".join(map(str, hits[:_MAX_NOTES])) + (", ..." if len(hits) > _MAX_NOTES else "")
-    count = fit.starts.results.fun.size
-    return [
-        f"{sum(hits)} of {count} starts converged; starts at each minimum, best"
+    fun, status = np.asarray(fit.starts.results.fun), np.asarray(fit.starts.results.status)
+    lines = [
+        f"{sum(hits)} of {fun.size} starts converged; starts at each minimum, best"
         f" first: {listed or 0}"
     ]
+    if given_up := np.sum(status == Status.STOPPED):
+        best = fit.result.fun
+        near = np.sum(fun <= best + _AS_GOOD * nat(fit._study.objective, best))
+        lines += [
+            f"{given_up} crept and were given up; {near} of all came within {_AS_GOOD} of the best"
+            " log-likelihood"
+        ]
+    return lines
 
 
 def _correlations(fit: Any, known: np.ndarray) -> list[str]:

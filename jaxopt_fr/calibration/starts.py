@@ -15,7 +15,7 @@ from .study import Study
 # How far from the guess an unbounded log parameter is sampled, as a logarithm.
 _LOG_HALF_WIDTH = 1.0
 # Solvers and file formats write "no bound" as 1e19 or more, which is no range to sample.
-_NO_BOUND = 1e19
+NO_BOUND = 1e19
 # A log parameter between 0 and a bound is sampled at least this many e-folds below the bound.
 _LOG_DEPTH = 14.0
 
@@ -26,7 +26,7 @@ def sample_starts(study: Study, count: int, seed: Any) -> Array:
     guess = jnp.clip(study.coordinates.pick(study.coordinates.guess), *study.box())
     coordinates = study.coordinates.replace(anchor=guess)
     centre = coordinates.encode(guess)
-    least, most = (jnp.where(jnp.abs(v) < _NO_BOUND, v, v * jnp.inf) for v in study.box())
+    least, most = (jnp.where(jnp.abs(v) < NO_BOUND, v, v * jnp.inf) for v in study.box())
     lower, upper = coordinates.encode(least), coordinates.encode(most)
     half_width = jnp.where(
         coordinates.logged, _LOG_HALF_WIDTH, jnp.where(guess == 0, 1, jnp.abs(guess))
@@ -37,7 +37,7 @@ def sample_starts(study: Study, count: int, seed: Any) -> Array:
     boxed = jnp.isfinite(lower) & jnp.isfinite(upper)
     lower = jnp.where(boxed, lower, jnp.maximum(lower, centre - half_width))
     upper = jnp.where(boxed, upper, jnp.minimum(upper, centre + half_width))
-    shuffle, jitter = _uniform(seed, (2, count - 1, guess.size)).astype(guess.dtype)
+    shuffle, jitter = uniform(seed, (2, count - 1, guess.size)).astype(guess.dtype)
     unit = (jnp.argsort(shuffle, axis=0).astype(guess.dtype) + jitter) / (count - 1)
 
     def place(u: Array) -> Array:
@@ -48,7 +48,7 @@ def sample_starts(study: Study, count: int, seed: Any) -> Array:
     return jnp.concatenate([guess[None, :], jax.vmap(place)(unit)])
 
 
-def _uniform(seed: Array, shape: tuple[int, ...]) -> Array:
+def uniform(seed: Array, shape: tuple[int, ...]) -> Array:
     """Numbers in [0, 1) from an integer hash: `jax.random` takes seconds to compile on a CPU."""
     bits = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32)
     for word in seed:

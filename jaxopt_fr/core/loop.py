@@ -182,7 +182,8 @@ class _Loop:
 
         idle = reviews.Request(no, no, blank.x, zero, blank.fun)
         review = reviews.blank(problem, blank)
-        carry = carry._replace(visit=idle, steepest=jnp.zeros_like(blank.x))
+        steepest = jnp.zeros_like(blank.x) if carry.steepest is None else carry.steepest
+        carry = carry._replace(visit=idle, steepest=steepest)
         outer = _Reviewed(carry, review, blank.origin, (zero, zero))
         carry, _, _, (nfev, njev) = lax.while_loop(lambda o: _running(o.carry), turn, outer)
         return carry._replace(state=carry.state.counted(nfev, njev, iterated=False))
@@ -218,11 +219,13 @@ def run(
     *,
     verify: bool = True,
     review: Array | bool = False,
+    steepest: Array | None = None,
 ) -> tuple[State, Iterate | None]:
     """Step until the solver, the criterion or a limit ends the solve. Returns the history too.
 
     An inner solve whose answer is judged elsewhere need not `verify` it. One whose answer goes to
-    the user asks for a `review` of plateaus, kinks and singular points.
+    the user asks for a `review` of plateaus, kinks and singular points. If earlier solves led to
+    x0, `steepest` is each variable's largest slope in them.
     """
     loop, state = _Loop(solver, problem, limits, x0, review), solver.init(problem, problem.clip(x0))
     best = None if solver.monotone else _essentials(state)
@@ -240,7 +243,7 @@ def run(
         carry, doubtful = loop.converge_tentatively(carry)
     elif review:
         blank = state.replace(curvature=jnp.zeros((x0.size, x0.size), x0.dtype))
-        carry = loop.converge_and_review(carry, blank)
+        carry = loop.converge_and_review(carry._replace(steepest=steepest), blank)
     elif tentative and solver.exact_error and (screen := solver.resume_screen(x0)):
         carry = lax.while_loop(_running, loop.advance, carry)
         doubtful = screen(problem, carry.state)

@@ -18,7 +18,7 @@ class Status(enum.IntEnum):
     - `NON_FINITE`: the function is NaN or infinite at the start, or wherever descent leads.
     - `INFEASIBLE`: the constraints could not be met.
     - `UNBOUNDED`: the objective decreases without limit.
-    - `STOPPED`: the callback asked to stop.
+    - `STOPPED`: the callback asked to stop, or a calibration gave up a start that trailed.
     - `DIVERGED`: the iterates ran away while the objective grew.
     - `NOT_CONVEX`: the matrix `P` of a convex program is not positive semidefinite.
     - `SLIDING`: both sides of a switch in an ODE push the state back onto it.

@@ -124,6 +124,7 @@ def search(
     scale: Array | None,
     limits: Limits,
     review: Array | bool = True,
+    steepest: Array | None = None,
 ) -> Result:
     """Run the solver. The result is flat, has no derivatives, and holds sensitivity data as aux."""
     problem = task.problem()
@@ -134,7 +135,8 @@ def search(
     scaled, restore = _rescale(problem, scale)
     if _starts_roughly(task, solver, limits):
         solver = _tightening(task, solver, scale, limits)
-    state, history = run(solver, scaled, x0 if scale is None else x0 / scale, limits, review=review)
+    first = x0 if scale is None else x0 / scale
+    state, history = run(solver, scaled, first, limits, review=review, steepest=steepest)
     if solver.order == 0 and not (problem.seeks_root or solver.estimates_gradient):
         state = with_gradient(scaled, state)
     absorbed = scaled.unscaled(state.grad - scaled.projected(state.x, state.grad))

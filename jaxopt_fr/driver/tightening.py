@@ -23,7 +23,7 @@ from ..tracing.record import static
 
 # A looser tolerance saves few more steps, and lets some stable models blow up.
 # In a narrow valley its noise shortens the steps without ending them, so they are counted too.
-_ROUGH_RTOL, _MOST_ROUGH_STEPS = 1e-4, 100
+ROUGH_RTOL, _MOST_ROUGH_STEPS = 1e-4, 100
 # A fit that is still far this many steps after those is creeping along a valley, by less than
 # their noise. It goes on at the second tolerance, which spares it the control of the derivatives.
 _PATIENCE, _CREEPING_RTOL = 8, 1e-7
@@ -75,7 +75,7 @@ class Tightening(Solver):
     def step(self, problem: Problem, state: State) -> State:
         memory, phase, start, creeping, arrival = state.memory
         rough, again = phase == _ROUGH, phase >= _ARRIVED
-        least = rough * jnp.where(creeping, _CREEPING_RTOL, _ROUGH_RTOL).astype(state.x.dtype)
+        least = rough * jnp.where(creeping, _CREEPING_RTOL, ROUGH_RTOL).astype(state.x.dtype)
         inner, problem = self.loosened(problem, least, rough & ~creeping)
         anew = inner.init(problem, jnp.where(phase == _MISLED, start.x, state.x))
         anew = anew.replace(origin=state.origin, memory=_with_secant_of(memory, anew.memory))
@@ -85,7 +85,7 @@ class Tightening(Solver):
 
         far = (after.status == Status.RUNNING) & (after.error > _NEAR)
         if self.yields:
-            slight = after.accuracy.decrease <= _ROUGH_RTOL * after.fun
+            slight = after.accuracy.decrease <= ROUGH_RTOL * after.fun
             failed = rough & ~creeping & (after.fun >= state.fun)
             far = far & ~(failed & slight & (after.error <= _BLURRED))
         far = far & (after.nit < 0.9 * self.max_iter - 2)
@@ -93,7 +93,9 @@ class Tightening(Solver):
         lower = (after.fun <= start.fun) & (after.status != Status.NON_FINITE)
         phase = jnp.where((phase == _ARRIVED) & ~lower, _MISLED, jnp.where(rough, _ARRIVED, _FINE))
         arrival = jnp.where(again, after.nit, arrival)
-        creeps = ~creeping & (phase == _FINE) & (after.nit - arrival >= _PATIENCE)
+        # A fit that has come far since it last began to creep may do so again.
+        welcome = ~creeping | (start.fun - after.fun > ROUGH_RTOL * after.fun)
+        creeps = welcome & (phase == _FINE) & (after.nit - arrival >= _PATIENCE)
         phase = jnp.where((rough | creeps | state.fresh) & far, _ROUGH, phase).astype(jnp.int32)
         start = select(creeps | state.fresh, after.point, start)
         return after.replace(memory=_Memory(after.memory, phase, start, creeping | creeps, arrival))

@@ -9,6 +9,7 @@ import numpy as np
 from ..analysis import runs as analysis
 from ..analysis.flat_problem import pose
 from ..core.result import Result
+from ..core.status import Status
 from ..driver.starts import Multistart
 from ..inputs.options import require_instance
 from .canvas import Axes, axes, literal
@@ -110,7 +111,11 @@ def waterfall(starts: Multistart, *, ax: Axes | None = None) -> Axes:
         np.asarray(starts.results.success)[order],
         np.arange(1, fun.size + 1),
     )
-    for chosen, marker, label in ((success, "o", "converged"), (~success, "x", "failed")):
+    stopped = np.asarray(starts.results.status)[order] == Status.STOPPED
+    kinds = success, stopped, ~success & ~stopped
+    for chosen, marker, label in zip(
+        kinds, "o.x", ("converged", "given up", "failed"), strict=True
+    ):
         if chosen.any():
             ax.plot(ranks[chosen], fun[chosen], marker, markersize=4, label=label)
     finite = fun[np.isfinite(fun)]
