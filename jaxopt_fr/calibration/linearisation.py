@@ -11,7 +11,8 @@ from jax import Array
 
 from ..core.problem import Function, Problem
 from ..core.result import Result
-from ..core.solver import Solver, State
+from ..core.solver import State
+from ..driver.layer import Layer
 from ..linalg.basics import all_finite, epsilon, matmul, select
 from ..solvers import LevenbergMarquardt
 from ..tracing.modes import jacobian_columns
@@ -38,6 +39,11 @@ class Kept(NamedTuple):
     linearisation: Linearisation
 
 
+class _Memory(NamedTuple):
+    inner: Any
+    kept: Linearisation
+
+
 def is_worth_keeping(study: Study, starts: int) -> bool:
     """Whether the model holds a loop such as an integrator's, and the search has its Jacobian."""
     entries = starts * sum(study.coordinates.free) * study.likelihood.elapsed.size
@@ -61,25 +67,18 @@ class _Evaluated(Problem):
         return self.known if function == self.residual_vector else super().columns(function, x)
 
 
-class Keeping(Solver):
+class Keeping(Layer):
     """Levenberg–Marquardt, with the model evaluated apart from the likelihood that follows it."""
 
-    inner: LevenbergMarquardt
     objective: Composed
     count: int = static()
     bend: Array | None = None
 
-    restartable = True
-    needs_residuals = True
-    budget = LevenbergMarquardt.budget
-
-    @property
-    def exact_error(self) -> bool:
-        return True
-
     def init(self, problem: Problem, x: Array) -> State:
         state, columns = self.inner.init(problem, x), jnp.zeros((x.size, self.count), x.dtype)
-        return state.replace(memory=(state.memory, Linearisation(x * jnp.nan, columns[0], columns)))
+        return state.replace(
+            memory=_Memory(state.memory, Linearisation(x * jnp.nan, columns[0], columns))
+        )
 
     def step(self, problem: Problem, state: State) -> State:
         (memory, kept), objective = state.memory, self.objective
@@ -98,7 +97,7 @@ class Keeping(Solver):
         known = _Evaluated(**fields, known=self._bent(*chained(*columns)))
         state = self.inner.step(known, state.replace(memory=memory))
         kept = select(jnp.all(state.x == x), Linearisation(x, values[0], columns[0]), kept)
-        return state.replace(memory=(state.memory, kept))
+        return state.replace(memory=_Memory(state.memory, kept))
 
     def _bent(self, r: Array, columns: Array) -> tuple[Array, Array]:
         """More residuals, all zero, that add `bend` times each slope to the curvature."""
@@ -107,13 +106,8 @@ class Keeping(Solver):
         extra = jnp.diag(jnp.sqrt(self.bend * jnp.abs(matmul(columns, r))))
         return jnp.pad(r, (0, len(extra))), jnp.concatenate([columns, extra], axis=1)
 
-    def verify(self, problem: Problem, state: State) -> State:
-        checked = self.inner.verify(problem, state.replace(memory=state.memory[0]))
-        return checked.replace(memory=state.memory)
-
     def sensitivity_data(self, state: State) -> Kept:
-        memory, kept = state.memory
-        return Kept(self.inner.witness(state.replace(memory=memory)), kept)
+        return Kept(super().sensitivity_data(state), state.memory.kept)
 
 
 def in_parameters(kept: Kept, found: Array, x: Array, slope: Array) -> Kept:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.problem import Problem
-from ..core.solver import Solver, State
+from ..core.solver import State
 from ..core.status import Status, first_that_holds
+from ..driver.layer import Layer, within
 from ..linalg.basics import diagonal, diagonal_matrix, dot, restrict
 from ..linalg.dense import cholesky, solve_upper
-from ..solvers import LevenbergMarquardt
 from ..tracing.record import Record, static
 from .objective import Objective
 
@@ -66,26 +66,17 @@ class _Memory(NamedTuple):
     steepest: Array
 
 
-class Impatient(Solver):
+class Impatient(Layer):
     """A least-squares solver under a `Patience`. A descent that is given up ends as `STOPPED`.
 
     `bend` is the share of each log variable's slope that the solver within adds to its curvature.
     Its sensitivity data are a pair: those of the solver within, and the `Traces`.
     """
 
-    inner: Solver
     objective: Objective
     logged: Any
     bend: float = static()
     patience: Patience
-
-    restartable = True
-    needs_residuals = True
-    budget = LevenbergMarquardt.budget
-
-    @property
-    def exact_error(self) -> bool:
-        return True
 
     def init(self, problem: Problem, x: Array) -> State:
         state = self.inner.init(problem, x)
@@ -94,7 +85,7 @@ class Impatient(Solver):
 
     def step(self, problem: Problem, state: State) -> State:
         _, mark, seen, exhausted, steepest = state.memory
-        after, patience = self.inner.step(problem, _bare(state)), self.patience
+        after, patience = self.inner.step(problem, within(state)), self.patience
         due, windows = seen % patience.window == 0, (seen // patience.window).astype(mark.dtype)
         wanted = patience.gain * windows**patience.power * nat(self.objective, after.fun)
         exhausted = exhausted | (due & (seen > 0) & (mark - after.fun < wanted))
@@ -106,7 +97,7 @@ class Impatient(Solver):
         return after.replace(status=status, memory=memory)
 
     def resume(self, problem: Problem, state: State) -> State:
-        after, least = self.inner.resume(problem, _bare(state)), self._negligible(state)
+        after, least = self.inner.resume(problem, within(state)), self._negligible(state)
         stuck, interrupted = after.status == Status.STALLED, after.status == Status.STOPPED
         done = (stuck | interrupted) & (self._gain_left(problem, after) <= least)
         status = first_that_holds(
@@ -140,16 +131,9 @@ class Impatient(Solver):
         slope = solve_upper(factor, jnp.where(free, state.grad, 0), transpose=True)
         return jnp.where(jnp.all(diagonal(factor) > 0), dot(slope, slope) / 2, jnp.inf)
 
-    def verify(self, problem: Problem, state: State) -> State:
-        return self.inner.verify(problem, _bare(state)).replace(memory=state.memory)
-
     def finish(self, problem: Problem, state: State) -> State:
         return self.verify(problem, state)
 
     def sensitivity_data(self, state: State) -> tuple[Any, Traces]:
         traces = Traces(state.memory.steepest, diagonal(state.curvature))
-        return self.inner.sensitivity_data(_bare(state)), traces
-
-
-def _bare(state: State) -> State:
-    return state.replace(memory=state.memory.inner)
+        return super().sensitivity_data(state), traces

@@ -17,9 +17,9 @@ from ..core.problem import Problem
 from ..core.solver import Solver, State
 from ..core.status import Status, first_that_holds
 from ..linalg.basics import select
-from ..solvers import LevenbergMarquardt
 from ..solvers.unconstrained.levenberg_marquardt import ResidualCurvature
 from ..tracing.record import static
+from .layer import Layer
 
 # A looser tolerance saves few more steps, and lets some stable models blow up.
 # In a narrow valley its noise shortens the steps without ending them, so they are counted too.
@@ -46,7 +46,7 @@ class _Memory(NamedTuple):
     arrival: Array
 
 
-class Tightening(Solver):
+class Tightening(Layer):
     """Levenberg–Marquardt in those phases. The last tenth of the loop's `max_iter` is never rough.
 
     `loosened(problem, least, roughest)` gives the solver and the problem for a step whose
@@ -54,18 +54,9 @@ class Tightening(Solver):
     `yields` that phase ends when its noise shows. A calibration goes on: its valleys are long.
     """
 
-    inner: Solver
     max_iter: Scalar
     loosened: Callable[[Problem, Array, Array], tuple[Solver, Problem]] = static()
     yields: bool = static(default=False)
-
-    restartable = True
-    needs_residuals = True
-    budget = LevenbergMarquardt.budget
-
-    @property
-    def exact_error(self) -> bool:
-        return True
 
     def init(self, problem: Problem, x: Array) -> State:
         state = self.inner.init(problem, x)
@@ -106,13 +97,6 @@ class Tightening(Solver):
         status = first_that_holds((phase != _FINE, Status.RUNNING), otherwise=state.status)
         phase = jnp.where(phase == _ROUGH, _ARRIVED, phase)
         return state.replace(status=status, memory=state.memory._replace(phase=phase))
-
-    def verify(self, problem: Problem, state: State) -> State:
-        checked = self.inner.verify(problem, state.replace(memory=state.memory.inner))
-        return checked.replace(memory=state.memory)
-
-    def sensitivity_data(self, state: State) -> Any:
-        return self.inner.sensitivity_data(state.replace(memory=state.memory.inner))
 
 
 def _with_secant_of(learnt: Any, blank: Any) -> Any:
