@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.result import Result
-from ..linalg.basics import divide, select, take
+from ..linalg.basics import diagonal, divide, outer, select, take
+from ..linalg.dense import cholesky, solve_rows
 from ..solvers import LevenbergMarquardt
 from ..tracing.program import Composed
 from ..tracing.record import Record, is_concrete
@@ -33,6 +34,8 @@ _RACING = Patience(gain=0.002, power=3, gives_up=True)
 # A parameter is idle if a factor of e in it, or this share of its range on a linear scale, moves
 # the predictions by less than half a standard deviation in all.
 _LINEAR_UNIT, _IDLE_CURVATURE = 0.05, 0.25
+# This keeps the variances finite, and lets up to 25 parameters share one idle direction.
+_RIDGE = 0.01
 # An idle parameter is drawn from the middle half of its range. The others move by up to so many
 # units, for three hops each: a point that has come far is spoilt by a long move.
 _SHAKES = 3.0, 1.0, 0.3
@@ -137,6 +140,15 @@ class _Box(NamedTuple):
     def unit(self) -> Array:
         return jnp.where(self.logged, 1, _LINEAR_UNIT * self.width)
 
+    def idle(self, curvature: Array) -> Array:
+        """Those that have no effect or, failing any, those that make up for each other."""
+        curvature = curvature * outer(self.unit, self.unit)
+        identity = jnp.eye(len(curvature), dtype=curvature.dtype)
+        alone = ~(diagonal(curvature) > _IDLE_CURVATURE) & (self.width > 0)
+        roots = solve_rows(cholesky(curvature + _RIDGE * identity), identity)
+        together = (jnp.sum(roots**2, axis=1) > 1 / _IDLE_CURVATURE) & (self.width > 0)
+        return jnp.where(jnp.any(alone), alone, together)
+
     def hop(self, x: Array, idle: Array, draw: Array, hops: Array) -> Array:
         shake = take(jnp.array(_SHAKES, x.dtype), hops // 3 % len(_SHAKES))
         shaken = self.scaled(x) + shake * self.unit * (2 * draw - 1)
@@ -192,10 +204,9 @@ def after_hops(
             nfev=found.nfev + trail.found.nfev, njev=found.njev + trail.found.njev
         )
         scale, judged = nat(study.objective, found.fun), ~trail.compresses
-        flat = ~(traces.curvature * box.unit**2 > _IDLE_CURVATURE * scale)
         best, fun, idle = select(
             judged & (found.fun < trail.fun),
-            (found.x, found.fun, flat & (box.width > 0)),
+            (found.x, found.fun, box.idle(traces.curvature / scale)),
             (trail.best, trail.fun, trail.idle),
         )
         missed = judged & (fun < jnp.inf)

@@ -50,10 +50,10 @@ def nat(objective: Objective, fun: Array) -> Array:
 
 
 class Traces(NamedTuple):
-    """Each variable's largest slope on the way, and its curvature at the end."""
+    """Each variable's largest slope on the way, and the curvature at the end."""
 
     steepest: Array
-    curvature: Array
+    curvature: Any
 
 
 class _Memory(NamedTuple):
@@ -120,10 +120,8 @@ class Impatient(Layer):
 
     def _gain_left(self, problem: Problem, state: State) -> Array:
         """What Newton's step gains, if a factor of e in a rate costs it half a negligible gain."""
-        free, curvature = (
-            problem.free(state.x, state.grad),
-            self.inner.verify(problem, state).curvature,
-        )
+        free = problem.free(state.x, state.grad)
+        curvature = self.inner.verify(problem, state).curvature
         assert curvature is not None
         ridge = self._negligible(state) - self.bend * jnp.abs(state.grad)
         ridge = jnp.where(self.logged, ridge, 0)
@@ -135,5 +133,5 @@ class Impatient(Layer):
         return self.verify(problem, state)
 
     def sensitivity_data(self, state: State) -> tuple[Any, Traces]:
-        traces = Traces(state.memory.steepest, diagonal(state.curvature))
+        traces = Traces(state.memory.steepest, state.curvature)
         return super().sensitivity_data(state), traces
