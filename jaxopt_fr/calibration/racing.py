@@ -4,6 +4,7 @@ Most of a multistart's time would go to starts that creep towards a value of no 
 start may be given up, the leaders then hop on, and only the finalists are taken to their end.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,14 +35,16 @@ def race(
     races = count > 1 and is_plain_call(job, points)
     yes, blank = np.ones(count, bool), np.zeros(points.shape, points.dtype)
     first = Entry(points, blank, explores=yes, persists=~yes, races=yes & races)
-    found = run_all(job, first, mesh, progress, checkpoint)
+    # Some start usually ends on a plateau, so a first try without the review would be wasted.
+    run = partial(run_all, job, mesh=mesh, reviews=True)
+    found = run(first, progress=progress, checkpoint=checkpoint)
     if not races:
         return found.replace(aux=found.aux[0])
 
     def again(found: Result, rows: np.ndarray, leading: bool) -> Result:
         entry = Entry(found.x, found.aux[1], *[yes & leading] * 3)
-        chosen, reviews = np.isin(range(count), rows), checkpoint is not None
-        new = jax.device_get(run_all(job, entry, mesh, False, None, (found, ~chosen), reviews))
+        chosen = np.isin(range(count), rows)
+        new = jax.device_get(run(entry, progress=False, known=(found, ~chosen)))
         counts = {n: getattr(found, n) + chosen * getattr(new, n) for n in ("nit", "nfev", "njev")}
         # A leader keeps its verdict unless it has found something better.
         taken = new.fun < found.fun - _BETTER * unit(found) if leading else chosen
